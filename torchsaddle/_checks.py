@@ -111,6 +111,8 @@ def _convert(name: str, data: Any) -> Tensor:
         raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
     if any(stride < 0 for stride in array.strides) or not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
@@ -119,7 +121,7 @@ def _convert(name: str, data: Any) -> Tensor:
 def _require_finite(name: str, tensor: Tensor, allow_infinite: bool) -> None:
     values = tensor.values() if tensor.is_sparse else tensor
     # A finite sum clears the data in one pass, with no mask of its size.
-    if values.is_meta or values.sum().isfinite():
+    if values.is_meta or math.isfinite(values.sum()):
         return
     bad = values.isnan() if allow_infinite else ~values.isfinite()
     if not bad.any():

@@ -6,7 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-GRAM_PANEL = 64
+# The kernels of matrix products are fastest on widths that are multiples of the tile.
+GRAM_TILE, GRAM_PANEL = 24, 48
+# Below this many multiplications, calling oneDNN costs more than it saves.
+ONEDNN_WORK = 2_000_000
 LANCZOS_STEPS = 32
 # Lanczos approaches the largest eigenvalue from below.
 LANCZOS_MARGIN = 1.01
@@ -30,6 +33,8 @@ class Matrix:
 
     def adjoint(self, rows: Tensor) -> Tensor:
         """(members, rows) → (members, columns)."""
+        if not self.is_sparse and rows.ndim == 2 and not rows.is_contiguous():
+            return cross(self.matrix, rows.T).T.contiguous()
         return self._multiply(self.transposed, self.matrix, rows)
 
     def norm(self) -> Tensor:
@@ -91,17 +96,40 @@ def _compress(matrix: Tensor) -> Tensor:
         )
 
 
+def affine(rows: Tensor, matrix: Tensor, shift: Tensor) -> Tensor:
+    """`rows @ matrix.T + shift`, without autograd; `shift` has the result's shape.
+
+    PyTorch gives float32 products to MKL, which runs at half of oneDNN's speed on AMD processors.
+    """
+    if rows.is_cpu and rows.dtype == torch.float32 and len(rows) * matrix.numel() >= ONEDNN_WORK:
+        linear = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
+        if linear is not None and torch.backends.mkldnn.enabled:
+            return linear.binary(rows, shift, matrix, None, "add")
+    return torch.addmm(shift, rows, matrix.T)
+
+
+def cross(left: Tensor, right: Tensor) -> Tensor:
+    """`left.mT @ right`. Threads share the rows of tall factors, so that each is read once."""
+    parts, rows = torch.get_num_threads(), left.shape[-2]
+    if left.ndim > 2 or not left.is_cpu or rows < 2 * parts * max(left.shape[1], right.shape[1]):
+        return left.mT @ right
+    even = rows - rows % parts
+    first, second = (factor[:even].unflatten(0, (parts, -1)) for factor in (left, right))
+    product = torch.bmm(first.mT, second).sum(0)
+    return product if even == rows else product.addmm_(left[even:].T, right[even:])
+
+
 def gram(matrix: Tensor) -> Tensor:
     """`matrix.mT @ matrix`. Large ones are built from one triangle, which PyTorch cannot do."""
     size = matrix.shape[-1]
     if size < 2 * GRAM_PANEL:
         return matrix.mT @ matrix
     product = matrix.new_empty(*matrix.shape[:-2], size, size)
-    width = max(GRAM_PANEL, size // 8)
+    width = GRAM_TILE * max(GRAM_PANEL // GRAM_TILE, size // (6 * GRAM_TILE))
     for start in range(0, size, width):
-        rows = slice(start, start + width)
-        panel = matrix[..., rows].mT @ matrix[..., start:]
-        product[..., rows, start:], product[..., start:, rows] = panel, panel.mT
+        columns = slice(start, start + width)
+        panel = cross(matrix[..., start:], matrix[..., columns])
+        product[..., start:, columns], product[..., columns, start:] = panel, panel.mT
     return product
 
 

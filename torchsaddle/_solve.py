@@ -131,9 +131,9 @@ def _points(
 
 
 def _warn_if_short(solution: Solution, tol: float) -> None:
-    short = [index for index, status in enumerate(solution.statuses) if status in REMEDIES]
-    if not short:
+    if REMEDIES.keys().isdisjoint(solution.statuses):
         return
+    short = [index for index, status in enumerate(solution.statuses) if status in REMEDIES]
     gaps = solution.gap.reshape(-1)[short]
     status = solution.statuses[short[int(gaps.argmax())]]
     count = len(solution.statuses)

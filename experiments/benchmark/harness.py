@@ -11,6 +11,8 @@ import torch
 T = TypeVar("T")
 # Longer runs vary little, and repeating them would make the table take hours.
 LONG_RUN_SECONDS = 5.0
+# Short calls fill this long a repeat, which outlasts the spinning of the other side's idle threads.
+WINDOW_SECONDS = 0.4
 PAPER_METHODS = ("augmented", "proximal", "preconditioned")
 
 
@@ -55,8 +57,9 @@ class Row:
 
 def timed(function: Callable[[], T], settings: Settings) -> tuple[float, T]:
     """The least seconds of several calls, since other load only adds time; and the result."""
-    seconds = []
-    for _ in range(settings.repeats + 1):
+    seconds: list[float] = []
+    window = WINDOW_SECONDS * settings.repeats
+    while len(seconds) <= settings.repeats or sum(seconds) < window:
         began = time.perf_counter()
         result = function()
         if settings.device.startswith("cuda"):

@@ -119,9 +119,11 @@ class Run:
         known = self.gap[members]
         finite = (x.sum(-1) + y.sum(-1)).isfinite()
         better = (finite & (gap <= known)).nonzero().squeeze(-1)
-        improved = members[better]
-        self.x[improved], self.y[improved] = x[better], y[better]
-        self.value[improved], self.gap[improved] = widen(found.value)[better], gap[better]
+        offered = [members, x, y, widen(found.value), gap]
+        if len(better) < len(members):
+            offered = [tensor.index_select(0, better) for tensor in offered]
+        for kept, new in zip((self.x, self.y, self.value, self.gap), offered[1:], strict=True):
+            kept.index_copy_(0, offered[0], new)
         self._codes.masked_fill_(self.gap <= self.tol, STATUSES.index("optimal"))
         if self._observers:
             self._report(Certificate(found.value, gap, {**found.details, **(details or {})}))
@@ -175,7 +177,7 @@ class Run:
             gap=unflatten(self.gap.to(dtype)),
             converged=unflatten(self.gap <= self.tol),
             status=STATUSES[max(codes)],
-            statuses=tuple(STATUSES[code] for code in codes),
+            statuses=tuple(map(STATUSES.__getitem__, codes)),
             steps=self.steps,
             evaluations=self.evaluations,
             seconds=self.seconds,

@@ -31,7 +31,10 @@ class Data:
         zero = targets.new_zeros(len(targets), 1)
         constant = loss.best_constant(targets, design.weights) if fit_intercept else zero
         #: The objective of the intercept-only model.
-        self.null = loss.value(constant, targets) @ design.weights
+        if loss.squared and not fit_intercept:
+            self.null = targets.square() @ design.weights / 2
+        else:
+            self.null = loss.value(constant, targets) @ design.weights
         #: Its score, shape (targets, 1), or 0 if the coefficients do the intercept's work.
         self.level = constant if design.centred else zero
 
@@ -65,6 +68,7 @@ class Model:
 
     def __init__(self, data: Data, target_index: Tensor, shrinkage: Shrinkage) -> None:
         self.data, self.target_index, self.shrinkage = data, target_index, shrinkage
+        self._one_per_target = len(target_index) == len(data.targets)
         domain = data.domain
         boxed = isinstance(domain, Bounds) and (shrinkage.groups is None or domain.signs_only())
         #: Whether the penalty and the constraint have a joint prox and conjugate.
@@ -78,11 +82,14 @@ class Model:
     def select(self, keep: Tensor) -> Self:
         model = copy.copy(self)
         model.target_index, model.shrinkage = self.target_index[keep], self.shrinkage.select(keep)
+        model._one_per_target = False
         return model
 
     def per_member(self, per_target: Tensor) -> Tensor:
         """Rows by target as rows by member; a single row is left to broadcast."""
-        return per_target if len(per_target) == 1 else per_target[self.target_index]
+        if len(per_target) == 1 or self._one_per_target:
+            return per_target
+        return per_target.index_select(0, self.target_index)
 
     @property
     def targets(self) -> Tensor:

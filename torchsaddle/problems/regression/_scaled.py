@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -122,14 +122,16 @@ class Scaled:
             return self.shrinkage.prox(self.project(z), step)
         return self.project(self.shrinkage.prox(z, step))
 
-    def prox_map(self, step: float, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """`prox` with a fixed step, for points of `like`'s dtype."""
+    def reflection(self, step: float, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        """z ↦ 2·prox(z) − z with a fixed step, for points of this dtype."""
         fixed, l2 = copy.copy(self), self.shrinkage.l2
-        l1, l2 = self.shrinkage.l1.to(like) * step, None if l2 is None else l2.to(like) * step
+        l1, l2 = (self.shrinkage.l1 * step).to(dtype), None if l2 is None else (l2 * step).to(dtype)
         fixed.shrinkage = Shrinkage(l1, l2, self.shrinkage.groups)
         if self.bounds is not None:
-            fixed.bounds = Bounds(self.bounds.lower.to(like), self.bounds.upper.to(like))
-        return partial(fixed.prox, step=1.0)
+            fixed.bounds = Bounds(self.bounds.lower.to(dtype), self.bounds.upper.to(dtype))
+        elif l2 is None:
+            return lambda z: z.sub(fixed.shrinkage.clip(z), alpha=2)
+        return lambda z: z.lerp(fixed.prox(z, 1.0), 2)
 
     def snap(self, z: Tensor, multipliers: Tensor) -> Tensor:
         """z with exact zeros where it is small beside its multiplier's distance from the bound."""
