@@ -33,8 +33,6 @@ class Matrix:
 
     def adjoint(self, rows: Tensor) -> Tensor:
         """(members, rows) → (members, columns)."""
-        if not self.is_sparse and rows.ndim == 2 and not rows.is_contiguous():
-            return cross(self.matrix, rows.T).T.contiguous()
         return self._multiply(self.transposed, self.matrix, rows)
 
     def norm(self) -> Tensor:

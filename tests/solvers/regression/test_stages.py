@@ -102,6 +102,50 @@ def test_many_targets_share_one_inverse():
         assert torch.equal(coef == 0, single == 0)
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_a_large_batch_matches_scikit_learn(order, fit_intercept):
+    generator = np.random.default_rng(0)
+    X = np.asarray(generator.standard_normal((1001, 110)) + 1, order=order)
+    targets = X[:, :8] @ generator.standard_normal((8, 200)) + generator.standard_normal(
+        (1001, 200)
+    )
+    fit = solve(Lasso(X, targets, 0.05, fit_intercept), tol=1e-9)
+    peer = linear_model.Lasso(0.05, fit_intercept=fit_intercept, precompute=True, tol=1e-12)
+    np.testing.assert_allclose(fit.coef, peer.fit(X, targets).coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("copies", "shared", "tol", "method"),
+    [
+        (0, 0, 1e-6, "douglas_rachford"),
+        (0, 0, 1e-9, "active_set"),
+        (0, 1, 1e-6, "active_set"),
+        (5, 0, 1e-6, "douglas_rachford+active_set"),
+    ],
+)
+def test_a_long_path_is_split_only_while_that_is_quick(copies, shared, tol, method):
+    generator = np.random.default_rng(0)
+    X = generator.standard_normal((400, 40)) + shared * generator.standard_normal((400, 1))
+    X[:, 40 - copies :] = X[:, :copies] + 0.03 * X[:, 40 - copies :]
+    y = X[:, :10].sum(-1) + generator.standard_normal(400)
+    fit = solve(Lasso(X, y, "auto"), tol=tol)
+    assert fit.method == method
+    centred, alphas = (X - X.mean(0), y - y.mean()), fit.alpha.numpy()
+    _, peer, _ = linear_model.lasso_path(*centred, alphas=alphas, tol=1e-11, max_iter=10**6)
+    np.testing.assert_allclose(fit.coef, peer.T, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("l1_ratio", [1, 0.5])
+def test_the_largest_alpha_of_the_grid_gives_exact_zeros(seed, l1_ratio):
+    generator = np.random.default_rng(seed)
+    X = generator.standard_normal((200, 20))
+    fit = solve(ElasticNet(X, X[:, :3].sum(-1) + generator.standard_normal(200), "auto", l1_ratio))
+    assert fit.method == "douglas_rachford"
+    assert (fit.coef[0].any(), fit.coef[1].any()) == (False, True)
+
+
 @pytest.mark.parametrize("loss", ["huber", "logistic"])
 def test_gradient_steps(loss, monkeypatch):
     monkeypatch.setattr(_auto, "NEWTON_EFFORT", 1e9)

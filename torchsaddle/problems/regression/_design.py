@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsaddle._linalg import Matrix, gram
+from torchsaddle._linalg import Matrix, cross, gram
 from torchsaddle.problems.regression._normal import (
     dense_product,
     sparse,
@@ -83,7 +83,11 @@ class Design:
 
     def correlate(self, rows: Tensor) -> Tensor:
         """The adjoint of `scores`."""
-        products = self.matrix.adjoint(rows)
+        if self.X.is_sparse or rows.is_contiguous():
+            products = self.matrix.adjoint(rows)
+        else:
+            # Targets come as columns, which multiply faster from the right.
+            products = cross(self.matrix.matrix, rows.T).T.contiguous()
         if not self.centred:
             return products
         if not self._shifted:

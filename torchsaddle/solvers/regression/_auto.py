@@ -20,10 +20,12 @@ from torchsaddle.solvers.regression._accelerated import Accelerated
 from torchsaddle.solvers.regression._conditions import Conditions
 from torchsaddle.solvers.regression._fusion import fuse, jump_sizes
 from torchsaddle.solvers.regression._interior_point import interior_point
-from torchsaddle.solvers.regression._splitting import split
+from torchsaddle.solvers.regression._splitting import split, try_briefly
 
 # From this many paths on, steps of the whole batch beat following each path on its own.
 MANY_PATHS = 6
+# From this many alphas on they may also beat a single path, if that has no working set.
+LONG_PATH = 20
 # An interior-point solve's time per unit of `NormalEquations.cost`, over a step's per entry of X.
 NEWTON_EFFORT = 0.15
 # The fixed cost of a step, as entries of X.
@@ -58,8 +60,11 @@ def _stages(model: Model, run: Run) -> Iterator[Callable[[Run], None]]:
     if _ridge.suits(model):
         yield partial(_ridge.diagonalise, model)
     paths = len(data.targets) if pivots and model.shrinkage.l2 is None else len(model)
-    if data.loss.squared and model.joint and design.tall and paths >= MANY_PATHS:
-        yield partial(split, Scaled(model))
+    if data.loss.squared and model.joint and design.tall:
+        if paths >= MANY_PATHS:
+            yield partial(split, Scaled(model))
+        elif len(model) >= LONG_PATH and design.columns <= _homotopy.ALL_COLUMNS:
+            yield partial(try_briefly, Scaled(model))
     if pivots and min(design.X.shape) > _homotopy.LARGEST_SUPPORT:
         yield partial(_descend, model, SCOUTING_STEPS)
         pivots = bool(run.x[run.open_members()].count_nonzero(-1).min() < _homotopy.LARGEST_SUPPORT)

@@ -22,22 +22,27 @@ STRIDE = 8
 MOST_COARSE_STEPS, MOST_STEPS = 200, 600
 # Float32 steps, which are several times faster, come within this share of the target's size.
 COARSE_ERROR = 1e-6
+# Pivots along one path take about as long as this many steps.
+PATH_STEPS = 64
+# With a larger mean squared eigenvalue, the unit columns are too correlated for so few.
+MOST_CORRELATION = 3.5
 
 Step = Callable[[Tensor], Tensor]
 
 
-def split(scaled: Scaled, run: Run) -> None:
-    members, first = run.open_members(), run.steps
+def try_briefly(scaled: Scaled, run: Run) -> None:
+    """`split`, for as long as it promises to beat pivots along a path."""
+    if run.tol >= COARSE_ERROR and scaled.gram.square().sum() <= MOST_CORRELATION * scaled.size:
+        split(scaled, run, PATH_STEPS)
+
+
+def split(scaled: Scaled, run: Run, patience: float = math.inf) -> None:
+    """Give up as soon as more than `patience` steps seem to be needed."""
+    members, last = run.open_members(), run.steps + min(patience, MOST_STEPS)
     run.stage("douglas_rachford")
     if len(members) < len(scaled.model):
         scaled = scaled.select(members)
-    # The best pull lies between the curvature on a small support, 1, and the typical eigenvalue.
-    sample = _factor(scaled.gram[:SAMPLED_COLUMNS, :SAMPLED_COLUMNS], 1e-3).diagonal()
-    pull = 1.15 * float(sample.log().mean().exp().nan_to_num(1))
-    inverse = torch.cholesky_inverse(_factor(scaled.gram, pull), upper=True).T.mul_(2)
-    offset = (scaled.correlations @ inverse.T).expand(len(members), -1)
-    reflection = inverse.mul_(pull)
-    reflection.diagonal().sub_(1)
+    pull, reflection, offset = _smooth_reflection(scaled)
 
     def stepper(dtype: torch.dtype) -> Step:
         reflect = scaled.reflection(1 / pull, dtype)
@@ -45,22 +50,36 @@ def split(scaled: Scaled, run: Run) -> None:
         return lambda state: affine(reflect(state), matrix, shift)
 
     if run.warm_start is None:
-        state = offset.float() * (1 - OVERSHOOT)
+        start = offset.float() * (1 - OVERSHOOT)
     else:
         z = scaled.from_user(*(point[members] for point in run.warm_start))[0]
-        state = (z - scaled.gradient(z) / pull).float()
+        start = (z - scaled.gradient(z) / pull).float()
     sizes = scaled.model.per_member(scaled.model.data.null).sqrt()
-    state, steps = _approach(stepper(state.dtype), state, sizes, run).to(offset), 3
+    near = _approach(stepper(start.dtype), start, sizes, run, patience)
+    if near is None:
+        return
+    state, steps = near.to(offset), 3
     while True:
-        z = scaled.prox(state, 1 / pull)
+        z = scaled.prox(state, 1 / pull).index_fill_(0, _asleep(scaled), 0)
         run.offer(*scaled.to_user(z, None, (state - z).mul_(pull)), members)
         keep = run.is_open(members).nonzero().squeeze(-1)
-        if len(keep) == 0 or run.exhausted or run.steps - first >= MOST_STEPS:
+        if len(keep) == 0 or run.exhausted or run.steps >= last:
             return
         members, scaled = members[keep], scaled.select(keep)
         state, offset = state[keep], offset[keep]
         state, _ = _advance(stepper(state.dtype), state, steps, run, DAMPING)
         steps *= 2
+
+
+def _smooth_reflection(scaled: Scaled) -> tuple[float, Tensor, Tensor]:
+    """The pull, and the matrix and offset of z ↦ 2·prox(z) − z for the loss at step 1/pull."""
+    # The best pull lies between the curvature on a small support, 1, and the typical eigenvalue.
+    sample = _factor(scaled.gram[:SAMPLED_COLUMNS, :SAMPLED_COLUMNS], 1e-3).diagonal()
+    pull = 1.15 * float(sample.log().mean().exp().nan_to_num(1))
+    inverse = torch.cholesky_inverse(_factor(scaled.gram, pull), upper=True).T.mul_(2)
+    offset = (scaled.correlations @ inverse.T).expand(len(scaled.model), -1)
+    inverse.mul_(pull).diagonal().sub_(1)
+    return pull, inverse, offset
 
 
 def _factor(gram: Tensor, shift: float) -> Tensor:
@@ -69,7 +88,13 @@ def _factor(gram: Tensor, shift: float) -> Tensor:
     return torch.linalg.cholesky_ex(shifted.T, upper=True).L
 
 
-def _approach(step: Step, state: Tensor, sizes: Tensor, run: Run) -> Tensor:
+def _asleep(scaled: Scaled) -> Tensor:
+    """The members whose solution is 0, which steps only approach at the largest alpha."""
+    first_step = scaled.prox(scaled.correlations * (1 - 1e-12), 1.0)
+    return (first_step.abs_().amax(-1) == 0).nonzero().squeeze(-1)
+
+
+def _approach(step: Step, state: Tensor, sizes: Tensor, run: Run, patience: float) -> Tensor | None:
     """Step until the moves, falling at their present rate, would add up to less than `tol`."""
     goal, move = max(COARSE_ERROR, run.tol), 1.0
     for taken in range(STRIDE, MOST_COARSE_STEPS + 1, STRIDE):
@@ -83,6 +108,8 @@ def _approach(step: Step, state: Tensor, sizes: Tensor, run: Run) -> Tensor:
         if left <= min(STRIDE, taken / 2):
             state, before = _advance(step, state, max(1, math.ceil(left)), run)
             break
+        if taken + left > patience:
+            return None
     return state.lerp(before, OVERSHOOT)
 
 
