@@ -26,21 +26,24 @@ class Iterate(NamedTuple):
 class NewtonSystem:
     """Solves [Dₓ Aᵀ; −A Dᵧ]·d = r up to a constant a player, with each half of d summing to 0.
 
-    The row player is eliminated, so the columns should be the fewer.
+    The row player is eliminated, so the columns should be the fewer. `scratch` is like the payoffs;
+    writing to it spares the page faults of a fresh matrix at every step.
     """
 
-    def __init__(self, payoffs: Tensor, diagonal: Tensor, dtype: torch.dtype) -> None:
+    def __init__(
+        self, payoffs: Tensor, diagonal: Tensor, scratch: Tensor, dtype: torch.dtype
+    ) -> None:
         self.payoffs, self.n = payoffs, payoffs.shape[-1]
         self.weights = 1 / diagonal[:, self.n :]
         self.shares = self.weights / self.weights.sum(-1, keepdim=True)
         mean_row = self.shares.unsqueeze(1) @ payoffs
-        scaled = (payoffs - mean_row).mul_(self.weights.sqrt().unsqueeze(-1)).to(dtype)
-        matrix = gram(scaled)
+        scaled = torch.sub(payoffs, mean_row, out=scratch).mul_(self.weights.sqrt().unsqueeze(-1))
+        matrix = gram(scaled.to(dtype))
         # Adding a constant changes no direction that sums to 0, and makes the matrix definite.
         matrix += matrix.diagonal(0, 1, 2).mean(-1)[:, None, None] / self.n
         matrix.diagonal(0, 1, 2).mul_(1 + 4 * torch.finfo(dtype).eps).add_(diagonal[:, : self.n])
-        upper, self.failed = torch.linalg.cholesky_ex(matrix.mT, upper=True)
-        self.factor = upper.mT
+        self.factor, self.failed = matrix, matrix.new_empty(len(matrix), dtype=torch.int32)
+        torch.linalg.cholesky_ex(matrix.mT, upper=True, out=(matrix.mT, self.failed))
         self.uniform = self._divide(torch.ones_like(diagonal[:, : self.n]))
 
     def solve(self, residual: Tensor) -> Tensor:
@@ -73,10 +76,11 @@ def interior_point(game: MatrixGame, run: Run) -> None:
     payoffs, term = data()
     point = torch.cat([payoffs.new_full((len(members), size), 1 / size) for size in (n, m)], -1)
     iterate = Iterate(point, _first_slack(point, payoffs))
+    scratch = torch.empty_like(payoffs)
     for _ in range(MOST_STEPS):
         if run.exhausted:
             return
-        iterate, failed = _step(iterate, payoffs, term)
+        iterate, failed = _step(iterate, payoffs, term, scratch[: len(members)])
         run.spend(1)
         x, y = (p / p.sum(-1, keepdim=True) for p in iterate.point.split([n, m], -1))
         run.offer(*((y, x) if swapped else (x, y)), members)
@@ -106,7 +110,7 @@ def _first_slack(point: Tensor, payoffs: Tensor) -> Tensor:
 
 @torch.inference_mode()
 def _step(
-    iterate: Iterate, payoffs: Tensor, term: SimplexRegularizer | None
+    iterate: Iterate, payoffs: Tensor, term: SimplexRegularizer | None, scratch: Tensor
 ) -> tuple[Iterate, Tensor]:
     """Mehrotra's predictor and corrector; also tells which members it can take no further."""
     point, slack = iterate
@@ -120,9 +124,9 @@ def _step(
         gradient[:, part] -= (point * (gradient - slack))[:, part].sum(-1, keepdim=True)
     gap = (point * slack).sum(-1, keepdim=True)
     coarse = bool(gap.min() > SINGLE_PRECISION_GAP)
-    system = NewtonSystem(payoffs, diagonal, torch.float32 if coarse else payoffs.dtype)
+    system = NewtonSystem(payoffs, diagonal, scratch, torch.float32 if coarse else payoffs.dtype)
     if coarse and system.failed.any():
-        system = NewtonSystem(payoffs, diagonal, payoffs.dtype)
+        system = NewtonSystem(payoffs, diagonal, scratch, payoffs.dtype)
 
     def advance(target: Tensor | float) -> tuple[Iterate, Iterate]:
         """The Newton direction toward `point · slack = target`, and how far it leads."""
