@@ -28,7 +28,9 @@ def test_products_match_numpy(shape, order):
 @pytest.mark.parametrize("onednn", [False, True])
 @pytest.mark.parametrize("count", [3, 300])
 def test_affine_matches_float64(count, onednn, monkeypatch):
-    monkeypatch.setattr(torch.backends.mkldnn, "enabled", onednn)
+    if onednn and not torch.backends.mkldnn.is_available():
+        pytest.skip("this build of PyTorch has no oneDNN")
+    monkeypatch.setattr("torchsaddle._linalg._onednn_wins", lambda: onednn)
     rows, matrix, shift = torch.randn(count, 90), torch.randn(110, 90), torch.randn(count, 110)
     expected = rows.double() @ matrix.double().T + shift
     for layout in (matrix, matrix.T.contiguous().T):

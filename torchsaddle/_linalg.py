@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -95,15 +96,22 @@ def _compress(matrix: Tensor) -> Tensor:
 
 
 def affine(rows: Tensor, matrix: Tensor, shift: Tensor) -> Tensor:
-    """`rows @ matrix.T + shift`, without autograd; `shift` has the result's shape.
-
-    PyTorch gives float32 products to MKL, which runs at half of oneDNN's speed on AMD processors.
-    """
-    if rows.is_cpu and rows.dtype == torch.float32 and len(rows) * matrix.numel() >= ONEDNN_WORK:
-        linear = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
-        if linear is not None and torch.backends.mkldnn.enabled:
-            return linear.binary(rows, shift, matrix, None, "add")
+    """`rows @ matrix.T + shift`, without autograd; `shift` has the result's shape."""
+    large = rows.is_cpu and len(rows) * matrix.numel() >= ONEDNN_WORK
+    if large and rows.dtype == torch.float32 and torch.backends.mkldnn.enabled and _onednn_wins():
+        return torch.ops.mkldnn._linear_pointwise.binary(rows, shift, matrix, None, "add")
     return torch.addmm(shift, rows, matrix.T)
+
+
+@cache
+def _onednn_wins() -> bool:
+    """PyTorch gives products to MKL, which is the faster except that it ignores AMD's AVX-512."""
+    processor: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
+    return (
+        "AMD" in str(processor.get("cpu_name"))
+        and torch.backends.cpu.get_cpu_capability() == "AVX512"
+        and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    )
 
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
