@@ -11,7 +11,7 @@ import torch
 from tests.problems.regression.reference import DOMAINS, LOSSES, PENALTIES, Reference, pair, sample
 from torchsaddle import solve
 from torchsaddle.problems import GeneralizedLasso, Lasso, difference_matrix
-from torchsaddle.sets import NonNegative
+from torchsaddle.sets import Box, NonNegative
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -85,6 +85,14 @@ def test_float32_gap_is_true_on_unscaled_columns(loss, penalty):
     fit = solve(problem)
     assert fit.coef.dtype == fit.gap.dtype == torch.float32
     reference.check(fit)
+
+
+def test_float32_gap_with_every_coefficient_on_a_bound():
+    # At 2 the residual is −1. The optimum is at 1/2, and 0 is the only bound that is proved.
+    one = torch.ones(1, 1)
+    problem = Lasso(one, one[0], 0.5, fit_intercept=False, domain=Box(-2, 2))
+    found = problem.certify(2 * one, 0 * one, torch.tensor([0]))
+    assert (found.value.item(), found.gap.item()) == (1.5, 3.0)
 
 
 def test_gap_by_hand():

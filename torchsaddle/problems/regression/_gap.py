@@ -217,6 +217,8 @@ def _pin(model: Model, dual: Dual, pinned: Tensor, wanted: Tensor) -> Dual:
         pinned = torch.cat([pinned, torch.ones_like(pinned[:, :1])], -1)
         wanted = torch.cat([wanted, torch.zeros_like(wanted[:, :1])], -1)
     system, used = data.stacked, pinned.any(0).nonzero().squeeze(-1)
+    if len(used) == 0:
+        return dual
     if len(used) < system.size / 2:
         K = system.matrix.matrix
         system = NormalEquations(
