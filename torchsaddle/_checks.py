@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from difflib import get_close_matches
 from typing import Any
 
@@ -116,6 +117,13 @@ def _convert(name: str, data: Any) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
+
+
+def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    """Keep products on this tensor's device in their own dtype, which autocast would halve."""
+    kind = like.device.type
+    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else nullcontext()
 
 
 def _require_finite(name: str, tensor: Tensor, allow_infinite: bool) -> None:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchsaddle._checks import ConvergenceWarning, as_tensor, positive
+from torchsaddle._checks import ConvergenceWarning, as_tensor, positive, without_autocast
 from torchsaddle.problems import Problem, Solution
 from torchsaddle.solvers._registry import choose
 from torchsaddle.solvers._run import Observer, Run
@@ -83,7 +83,7 @@ def solve(
         observer.begin(problem, method, tol)
     interrupted = False
     try:
-        with torch.no_grad():
+        with torch.no_grad(), without_autocast(problem.like):
             solve_and_confirm(partial(chosen.solve, **options), run, time_limit)
     except KeyboardInterrupt:
         interrupted = True

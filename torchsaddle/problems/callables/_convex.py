@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsaddle._checks import widen
+from torchsaddle._checks import widen, without_autocast
 from torchsaddle.problems._problem import Certificate
 from torchsaddle.problems._solution import Solution
 from torchsaddle.problems.callables import _base
@@ -80,9 +80,10 @@ class ConvexProgram(_base.CallableProblem[ConvexSolution]):
         self._y_lower[self._inequalities :] = -math.inf
         self._form = CallableForm(self._lagrangian, self._start, (self._x_set, None))
         nearby = [x, *_base.neighbours(x, self._x_set, 1, 3)]
-        self._unit = _base.largest_finite([self._form.grad_x(z, y).norm() for z in nearby])
-        self._unit.clamp_(max=1)
-        self._slopes = self._constraint_slopes(x)
+        with without_autocast(x):
+            self._unit = _base.largest_finite([self._form.grad_x(z, y).norm() for z in nearby])
+            self._unit.clamp_(max=1)
+            self._slopes = self._constraint_slopes(x)
 
     def form_at(self, x: Tensor) -> CallableForm:
         """Every constraint gets a slope of about 1, and so does the objective."""

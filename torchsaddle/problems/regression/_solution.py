@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsaddle._checks import as_tensor
+from torchsaddle._checks import as_tensor, without_autocast
 from torchsaddle._linalg import Matrix
 from torchsaddle.problems._solution import Solution
 
@@ -36,7 +36,8 @@ class RegressionSolution(Solution):
                 f"X has shape {tuple(matrix.shape)}, but the model has {columns} coefficients; "
                 f"pass a matrix with {columns} columns"
             )
-        if matrix.ndim == 1:
-            return torch.linalg.vecdot(self.coef, matrix.to_dense()) + self.intercept
-        scores = Matrix(matrix).forward(self.coef.reshape(-1, columns))
+        with without_autocast(self.coef):
+            if matrix.ndim == 1:
+                return torch.linalg.vecdot(self.coef, matrix.to_dense()) + self.intercept
+            scores = Matrix(matrix).forward(self.coef.reshape(-1, columns))
         return scores.reshape(*self.intercept.shape, len(matrix)) + self.intercept.unsqueeze(-1)
