@@ -6,6 +6,10 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.optim import LBFGS, SGD, Adam, AdamW
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 
 from tests.nn.fit import Fit, assert_same, plain
 from torchsaddle import Monitor
@@ -205,3 +209,23 @@ def test_mistakes_are_named():
         Minimax(inner, [limit])
     with pytest.raises(ValueError, match="twice"):
         Minimax(inner, limit, limit)
+
+
+def test_step_hooks_run_once_each():
+    optimizer, calls = Minimax(SGD([torch.zeros((), requires_grad=True)], lr=1.0)), []
+    for register in (
+        optimizer.register_step_pre_hook,
+        optimizer.register_step_post_hook,
+        register_optimizer_step_pre_hook,
+        register_optimizer_step_post_hook,
+    ):
+        with register(lambda stepped, *_: calls.append(stepped)):
+            optimizer.step()
+    assert calls.count(optimizer) == 4
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_lagrangian_can_be_saved_in_a_checkpoint():
+    file, x = io.BytesIO(), torch.ones((), requires_grad=True)
+    torch.save(Constraints(1)(3 * x, x), file)
+    assert torch.load(io.BytesIO(file.getvalue())).item() == 3

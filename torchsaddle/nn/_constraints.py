@@ -135,7 +135,8 @@ class Constraints(Player):
             else:
                 self._observed.append(at)
         values = torch.cat([violations.detach(), loss.detach().reshape(1).to(violations.device)])
-        return self._count((multipliers * violations).sum() + loss.reshape(()), values, at)
+        loss = loss.reshape(()) if loss.ndim else loss
+        return self._count((multipliers * violations).sum() + loss, values, at)
 
     def _gathered(self, violations: Any, loss: Tensor) -> Tensor:
         if isinstance(violations, Mapping):

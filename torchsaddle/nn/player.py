@@ -10,35 +10,10 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchsaddle._checks import positive, widen
+from torchsaddle.nn._tally import counted_on_backward
 
 MOST_CHARTS = 32
 CALLS_BEFORE_REMINDER = 100
-
-
-class _CountedOnBackward(torch.autograd.Function):
-    """The identity. Its backward adds the call's values to a tally, weighted by the gradient.
-
-    The weight cancels in the mean, so a loss scale has no effect. Unlike a tensor hook, this
-    compiles without a graph break.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any, result: Tensor, tally: Tensor, values: Tensor, at: Tensor | None
-    ) -> Tensor:
-        ctx.call = tally, values, at
-        return result.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        tally, values, at = ctx.call
-        weight = gradient.detach().abs()
-        entries = torch.stack([values * weight, weight.expand_as(values)])
-        if at is None:
-            tally.add_(entries)
-        else:
-            tally.index_add_(1, at, entries)
-        return gradient, None, None, None
 
 
 class Player(nn.Module):
@@ -94,7 +69,7 @@ class Player(nn.Module):
                     "pass it to Minimax(optimizer, player)",
                     stacklevel=5,
                 )
-        return _CountedOnBackward.apply(result, self._tally, values.to(self._tally.dtype), at)
+        return counted_on_backward(result, self._tally, values, at)
 
     def _sum_over_ranks(self, device: torch.device, group: Any) -> None:
         if self._tally.device.type == "cpu" != device.type:

@@ -1,16 +1,18 @@
 """`Minimax`: your optimizer, and then the ready-made players."""
 
 import copy
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchsaddle.nn.player import Player
 from torchsaddle.optim._minimax_average import Average
@@ -18,6 +20,21 @@ from torchsaddle.optim._minimax_average import Average
 FORMAT = 1
 #: Distributed checkpoints keep only "state" and "param_groups", so our entries live inside them.
 GROUP_KEY, STATE_KEY = "minimax", "minimax_average"
+Step = TypeVar("Step", bound=Callable[..., Any])
+
+
+def _profiled_only_with_hooks(step: Step) -> Step:
+    """Skip torch's costly wrapper unless it has hooks to run. The inner step is profiled anyway."""
+    hooked = Optimizer.profile_hook_step(step)
+
+    @functools.wraps(step)
+    def either(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+        hooks = hooks or _global_optimizer_pre_hooks or _global_optimizer_post_hooks
+        return (hooked if hooks else step)(self, *args, **kwargs)
+
+    either.hooked = True  # type: ignore[attr-defined]
+    return cast(Step, either)
 
 
 class Minimax(Optimizer):
@@ -124,6 +141,7 @@ class Minimax(Optimizer):
         for player in self.players:
             player._forget()
 
+    @_profiled_only_with_hooks
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the optimizer, with `closure` if there is one, and then the players.
 
