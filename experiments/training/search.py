@@ -70,7 +70,7 @@ class Trial:
         """Each rival's best setting. The later rivals start from what the earlier ones found."""
         if issubclass(TASKS[self.task], Robust):
             return {rule: self.tune(rule, [(-6,), (-4,), (-2,)]) for rule in rivals.FOR_GROUPS}
-        (lr,) = self.tune(rivals.cooper_ascent, [(place,) for place in range(-8, 3, 2)])
+        (lr,) = self.tune(rivals.cooper_ascent, [(place,) for place in range(-8, 3)])
         # Where ascent is unstable its best rate says little, so one start ignores it.
         starts: list[Point] = [(lr, lr + 2), (lr, lr + 4), (-2, 2)]
         augmented = self.tune(rivals.cooper_augmented, starts)

@@ -31,8 +31,20 @@ def at_most(array: Array, bound: Array) -> Array:
     return array.clamp(max=bound) if isinstance(array, Tensor) else np.minimum(array, bound)
 
 
+def choose(condition: Array, first: Array, second: Array) -> Array:
+    if isinstance(condition, bool):
+        return first if condition else second
+    return library(first).where(condition, first, second)
+
+
 def stack(rows: Any) -> Array:
-    return torch.stack(rows) if isinstance(rows[0], Tensor) else np.array(rows)
+    """The rows as one array, at the shape of the last. The others may be single numbers."""
+    if isinstance(rows[-1], Tensor):
+        return torch.stack(torch.broadcast_tensors(*rows))
+    stacked = np.empty((len(rows), *rows[-1].shape), rows[-1].dtype)
+    for number, row in enumerate(rows):
+        stacked[number] = row
+    return stacked
 
 
 def cast(array: Array, like: Array) -> Array:

@@ -18,7 +18,16 @@ from torchsaddle.nn._arrays import (
     views,
     write,
 )
-from torchsaddle.nn._control import Columns, adaptive_step, fixed_step, seems_unmet, track_loss
+from torchsaddle.nn._control import (
+    EQUALITY,
+    INEQUALITY,
+    Columns,
+    Gains,
+    adaptive_step,
+    fixed_step,
+    seems_unmet,
+    track_loss,
+)
 from torchsaddle.nn.player import Player, as_index
 
 CHECK_EVERY = 50
@@ -77,6 +86,9 @@ class Constraints(Player):
 
     _public = "multipliers"
     multipliers: Tensor
+    #: Made at the first step on a device. It has single numbers unless the kinds are mixed.
+    _gains: tuple[torch.device, Gains] | None = None
+    _last_square: Tensor | None = None
 
     def __init__(
         self,
@@ -91,7 +103,6 @@ class Constraints(Player):
                 f"equality must be True, False or {self.size} such flags, but got {equality!r}"
             )
         self.equality = flags.bool().expand(self.size).clone()
-        self._floor = self._floor_like(self.memory)
         #: The tally's columns in each of this step's calls, or None if a step looks at them all.
         self._observed: list[Tensor] | None = [] if self.size > LARGEST_DENSE else None
         self._unmet: Tensor | None = None
@@ -174,20 +185,19 @@ class Constraints(Player):
     def _learn(self) -> None:
         if self._observed == []:
             return
-        if self._floor.device != self.memory.device:
-            self._floor = self._floor_like(self.memory)
-        tally, shared, *state = views(
-            self._tally, self.shared, self.memory, self.multipliers, self._floor
-        )
+        tally, shared, *state = views(self._tally, self.shared, self.memory, self.multipliers)
+        gains = self._gains_here()
         if self._observed is None:
-            self._advance(tally, shared, *state)
+            self._advance(tally, shared, state[0], state[1], gains)
         else:
             # A repeated index gets the same new values each time.
             *earlier, last = self._observed
             (at,) = views(torch.cat([*(at[:-1] for at in earlier), last]) if earlier else last)
             index, observed = at[:-1], tally[:, at]
-            memory, multipliers, floor = (part[..., index] for part in state)
-            self._advance(observed, shared, memory, multipliers, floor)
+            memory, multipliers = (part[..., index] for part in state)
+            if not isinstance(gains.floor, float):
+                gains = Gains(*(row[index] for row in gains))
+            self._advance(observed, shared, memory, multipliers, gains)
             state[0][:, index], state[1][index] = memory, multipliers
         self._steps += 1
         if self._steps % CHECK_EVERY == 0 and not self._warned and not self._tally.is_meta:
@@ -196,32 +206,44 @@ class Constraints(Player):
         self._observed = None if self._observed is None else []
 
     def _advance(
-        self, tally: Array, shared: Array, memory: Array, multipliers: Array, floor: Array
+        self, tally: Array, shared: Array, memory: Array, multipliers: Array, gains: Gains
     ) -> None:
         means, seen = means_and_seen(tally)
         old, violation = Columns(*memory), means[:-1]
         integral = old.offset + multipliers
         if self.lr is None:
-            tracked, step, spread = track_loss(shared, means[-1])
+            if not isinstance(shared, Tensor) and old.visits.min() == shared[0]:
+                # Every constraint was seen in every step, and single numbers cost less.
+                old = old._replace(visits=shared[0], last_step=shared[0])
+            tracked, loss = track_loss(shared, means[-1])
             write(shared, tracked, seen[-1])
-            new, integral, moved = adaptive_step(
-                old, integral, violation, floor, step, spread, self.size
-            )
+            new, integral, moved = adaptive_step(old, integral, violation, gains, loss, self.size)
         else:
-            new, moved = fixed_step(old, integral, violation, floor, self.lr)
+            new, moved = fixed_step(old, integral, violation, gains.floor, self.lr)
             integral = moved
         moved = cast(at_most(at_least(moved, -LARGEST), LARGEST), multipliers)
         write(memory, stack(new._replace(offset=integral - moved)), seen[:-1])
         write(multipliers, moved, seen[:-1])
 
-    def _floor_like(self, memory: Tensor) -> Tensor:
-        return torch.where(self.equality, -torch.inf, 0.0).to(memory)
+    def _gains_here(self) -> Gains:
+        device = self._tally.device
+        if self._gains is None or self._gains[0] != device:
+            gains = EQUALITY if self.equality[0] else INEQUALITY
+            if self.equality.any() != self.equality.all():
+                kinds = torch.tensor([INEQUALITY, EQUALITY], dtype=self.memory.dtype, device="cpu")
+                table = kinds.T[:, self.equality.long()].to(device, non_blocking=True)
+                gains = Gains(*views(*table))
+            self._gains = device, gains
+        return self._gains[1]
 
     def _warn_of_unmet(self) -> None:
         # Under plain SGD, a growing multiplier makes training diverge before the ceiling.
         broken = ~self._tally.isfinite().all()
         diverged, self._was_broken = broken & self._was_broken, broken
-        flags = seems_unmet(Columns(*self.memory), diverged)
+        columns = Columns(*self.memory)
+        earlier = columns.square if self._last_square is None else self._last_square
+        flags = seems_unmet(columns, earlier.to(columns.square), diverged)
+        self._last_square = columns.square.clone()
         if flags.device.type != "cpu":
             # The copy is not awaited: what has not arrived yet is read at the next check.
             if self._unmet is None:

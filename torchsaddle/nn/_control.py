@@ -3,34 +3,35 @@
 Their constants were chosen on the development tasks of experiments/training.
 """
 
+from math import inf
 from typing import NamedTuple
 
-from torchsaddle.nn._arrays import Array, at_least, at_most, cast, library, stack
+from torchsaddle.nn._arrays import Array, at_least, at_most, cast, choose, library, stack
 
 #: β of the augmented step at a fixed `lr`. It is the default of `Augmented`.
 DAMPING = 0.1
 
-#: The unit of a multiplier that is zero, in natural units: the loss's spread over the violation's.
-BASE = 0.4
-PROPORTIONAL = 0.6
-#: The integral's rate, and what is added to it while the violation is steady.
-INTEGRAL, URGENCY = 0.018, 0.04
-#: A constraint that is seen rarely catches up, at a rate of at most this / (its visits + 30).
-CATCH_UP = 10
-SMOOTHING = 0.1
-#: In units of the smoothing's lag, which is 9 steps.
-LOOK_AHEAD = 18
-#: Above this many natural units, the look-ahead lengthens with the integral's root:
-#: once a constraint outweighs the loss, more weight no longer makes Adam move faster.
-DOMINANCE = 20
-#: Below this share of its recent size, a smoothed violation is too noisy to extrapolate.
-CLEAR_SIGNAL = 0.2
+SMOOTHING = 0.25
 #: Until the sign changes, "recent" means about the last 1/RECENT of the run.
-RECENT = 8
-#: This many changes of sign halve `calm`, which scales the gains.
-FLIPS = 4
-#: Changes of sign are forgotten slowly, and quickly once the sign has held for STEADY visits.
-STEADY, SLOWLY, QUICKLY = 80, 0.001, 0.02
+RECENT = 12
+#: What is added to the integral's rate while the violation is steady, and while the loss is idle.
+URGENCY, HASTE = 0.006, 0.26
+#: The loss is idle if another run as long, at its present pace, would move it by fewer spreads.
+IDLE = 1.8
+#: A constraint that is seen rarely catches up, at a rate of at most this / (its visits + 30).
+CATCH_UP = 12
+#: In units of the smoothing's lag, which is 3 steps.
+LOOK_AHEAD, FARTHEST = 22, 100
+#: Above this many natural units, the look-ahead lengthens: once a constraint outweighs the loss,
+#: more weight no longer makes Adam move faster.
+DOMINANCE = 14
+#: Below this share of its recent size, a smoothed violation is too noisy to extrapolate.
+CLEAR_SIGNAL = 0.3
+#: A squared violation above SURGE times its mean shrinks the integral, since under plain SGD the
+#: multiplier itself may be the cause.
+SURGE, BRAKE = 2.5, 5
+#: A loss counts as at most this many spreads from its mean, or a divergence would feed itself.
+OUTLIER = 2.5
 #: The largest integral, in natural units. Beyond it float32 would round the loss away.
 CEILING = 1e6
 #: The visits over which a constraint is judged to be stuck.
@@ -43,6 +44,35 @@ GROUP_RATE, GROUP_PROPORTIONAL = 0.01, 0.1
 GROUP_FLOOR = 1e-4
 
 
+class Gains(NamedTuple):
+    """The constants in which an equality differs from an inequality."""
+
+    floor: Array
+    integral: Array
+    proportional: Array
+    #: The unit of a multiplier that is zero, in natural units: the loss's spread over g's size.
+    base: Array
+    #: The base shrinks as calm³, and with the constraints seen in a step, to this power.
+    shrink: Array
+    #: This many changes of sign halve `calm`, and each visit keeps a share of them.
+    flips: Array
+    retention: Array
+    #: The proportional term falls as `calm` to this power.
+    softening: Array
+    #: Multipliers are used a step late, so that term extrapolates g by this many steps.
+    lead: Array
+
+
+INEQUALITY = Gains(
+    0.0, 0.008, 0.5, base=0.7, shrink=0.5, flips=5, retention=0.999, softening=0.5, lead=0.5
+)
+#: A nonlinear equality needs the pull of an augmented Lagrangian's penalty to be stable. That is a
+#: strong proportional term, which gives way quickly to oscillation and returns quickly after it.
+EQUALITY = Gains(
+    -inf, 0.017, 10, base=0.3, shrink=0, flips=1.75, retention=0.975, softening=2, lead=1.5
+)
+
+
 class Columns(NamedTuple):
     """What is remembered of each constraint."""
 
@@ -53,11 +83,12 @@ class Columns(NamedTuple):
     offset: Array
     #: The violation smoothed; at a fixed lr, the anchor.
     smooth: Array
-    smoother: Array
+    loss: Array
     square: Array
     recent_square: Array
     flips: Array
-    since_flip: Array
+    #: The loss's change from one visit to the next, smoothed.
+    pace: Array
     #: The share of recent visits in which the constraint seemed impossible to meet.
     unmet: Array
 
@@ -71,90 +102,103 @@ def anchored(point: Array, anchor: Array, ascent: Array) -> tuple[Array, Array]:
 def fixed_step(
     old: Columns, multipliers: Array, violation: Array, floor: Array, lr: float
 ) -> tuple[Columns, Array]:
-    anchor = library(floor).where(old.visits == 0, multipliers, old.smooth)
+    anchor = library(violation).where(old.visits == 0, multipliers, old.smooth)
     moved, anchor = anchored(multipliers, anchor, lr * violation)
     new = old._replace(visits=old.visits + 1, violation=violation, smooth=anchor)
     return new, at_least(moved, floor)
 
 
-def track_loss(old: Array, loss: Array) -> tuple[Array, Array, Array]:
-    """The new (count, mean, variance), the count, and the spread of the loss over the run.
+class Loss(NamedTuple):
+    """What every constraint is told of the loss."""
 
-    Unlike the loss's size, its spread does not change when a constant is added to it.
-    """
-    count, error = old[0] + 1, loss - old[1]
-    mean = old[1] + error / count
-    variance = old[2] + (error * (loss - mean) - old[2]) / count
+    step: Array
+    value: Array
+    #: Its standard deviation over the run, which unlike its size ignores an added constant.
+    spread: Array
+    is_low: Array
+
+
+def track_loss(old: Array, loss: Array) -> tuple[Array, Loss]:
+    """The new (count, mean, variance), and what follows from them."""
+    count, mean, variance = old[0] + 1, old[1], old[2]
+    reach = library(old).where((count > 5) & (variance > 0), OUTLIER * variance**0.5, inf)
+    error = at_most(at_least(loss - mean, -reach), reach)
+    mean = mean + error / count
+    variance = variance + (error * error * (1 - 1 / count) - variance) / count
     # One violation says little about their size, and may be nearly zero, so start very gently.
     spread = variance**0.5 + LEAST_SPREAD * abs(mean) * at_most((count - 0.99) ** 2, 1)
     # A loss that has always been zero has no unit, so any will do.
-    return stack([count, mean, variance]), count, spread + (spread == 0)
+    return stack([count, mean, variance]), Loss(count, loss, spread + (spread == 0), error < 0)
 
 
 def adaptive_step(
-    old: Columns,
-    integral: Array,
-    violation: Array,
-    floor: Array,
-    step: Array,
-    spread: Array,
-    size: int,
+    old: Columns, integral: Array, violation: Array, gains: Gains, loss: Loss, size: int
 ) -> tuple[Columns, Array, Array]:
-    """The new columns, integrals and multipliers. No constraint looks at another."""
+    """The new columns, integrals and multipliers. No constraint looks at another.
+
+    The visits, the last step and the gains may be single numbers, so they are combined first.
+    """
     xp = library(violation)
-    tiny = xp.finfo(violation.dtype).tiny
-    visits, elapsed = old.visits + 1, step - old.last_step
+    visits, elapsed = old.visits + 1, loss.step - old.last_step
+    root, is_later = elapsed**0.5, visits > 1
     smoothing = at_least(1 - (1 - SMOOTHING) ** elapsed, 2 / (visits + 1))
     smooth = old.smooth + smoothing * (violation - old.smooth)
-    smoother = old.smoother + smoothing * (smooth - old.smoother)
-
-    # Each change of sign lowers the gains; less so after a pause, over which little was smoothed.
-    flipped = old.smooth * smooth < 0
-    since_flip = (old.since_flip + 1) * ~flipped
-    flips = xp.where(since_flip > STEADY, old.flips * (1 - QUICKLY), old.flips * (1 - SLOWLY))
-    flips = flips + flipped / elapsed**0.5
-    calm = FLIPS / (FLIPS + flips)
+    # An equality's strong gain can oscillate from step to step, which smoothing would hide.
+    flipped = choose(gains.floor < 0, old.violation * violation, old.smooth * smooth) < 0
+    flips = old.flips * gains.retention + flipped / root
+    calm = gains.flips / (gains.flips + flips)
+    very_calm = calm * calm
 
     # A size that followed a vanishing violation would raise the gains until they oscillate.
-    forgetting, squared = (RECENT - 1) * calm * calm, violation * violation
+    forgetting, squared = RECENT * very_calm, violation * violation + xp.finfo(calm.dtype).tiny
     square = old.square + (squared - old.square) / visits
     recent = old.recent_square
     recent = recent + (forgetting + 1) / (forgetting + visits) * (squared - recent)
-    per_size, per_recent = (square + tiny) ** -0.5, (recent + tiny) ** -0.5
+    per_size, per_recent = square**-0.5, recent**-0.5
+    integral = integral * xp.exp(BRAKE / visits * calm * at_most(SURGE - squared / square, 0))
 
-    # size/elapsed constraints are observed in a step, and their pulls add up like random ones.
-    per_loss = (elapsed / size) ** 0.5 * per_size
-    natural, magnitude = spread * per_loss, abs(integral)
-    horizon = LOOK_AHEAD * at_least(magnitude / (DOMINANCE * natural), 1) ** 0.5
+    crowding = (elapsed / size) ** gains.shrink
+    natural, magnitude = loss.spread * crowding * per_size, abs(integral)
+    dominance = magnitude / natural
     # The share of the violation that will be left if it goes on falling at this pace.
-    left = at_most(at_least(1 + horizon * (smooth / smoother - 1), 0), 1)
-    signal = at_most(abs(smoother) * per_recent, 1)
-    rate = (INTEGRAL + URGENCY * signal * signal) * xp.where(signal > CLEAR_SIGNAL, left, 1.0)
-    rate = rate * calm**0.75
-    rate = at_most(rate * elapsed, at_least(CATCH_UP / (visits + 30), rate))
+    horizon = at_most(LOOK_AHEAD / DOMINANCE**2 * (DOMINANCE + dominance) ** 2, FARTHEST)
+    left = 1 + horizon * (violation / smooth - 1)
+    steady = at_most(smooth * smooth / recent, 1)
+    rate = (gains.integral + URGENCY * steady) * calm ** (1 / 3)
+    rate = rate * xp.where(steady > CLEAR_SIGNAL**2, at_most(at_least(left, 0), 1), 1.0)
+    rate = at_most(rate * elapsed, at_least(rate, CATCH_UP / (visits + 30)))
 
-    drive = (magnitude + BASE * calm * natural) * violation
-    integral = integral + rate * drive * per_recent
-    # A loss that has hardly moved yet must not hold the multiplier down.
-    ceiling = CEILING * at_least(spread, 0.01) * per_loss
-    # Conflicting constraints under SGD oscillate far below the ceiling, and get no better.
-    stuck = (magnitude > DOMINANCE * natural) & (integral * smoother > 0) & (recent > 0.9 * square)
-    unmet = old.unmet * (1 - 1 / PATIENCE) + cast(stuck, signal) / PATIENCE
-    unmet = xp.where((abs(integral) >= ceiling) & (signal > 0.5), 1.0, unmet)
-    integral = at_most(at_least(integral, at_least(-ceiling, floor)), ceiling)
-    multipliers = at_least(integral + PROPORTIONAL * calm**0.5 * drive * per_size, floor)
-    new = (smooth, smoother, square, recent, flips, since_flip, unmet)
-    return (
-        Columns(visits, old.last_step + elapsed, violation, old.offset, *new),
-        integral,
-        multipliers,
+    # A loss at rest at its bottom shows that the multiplier is far too small to matter.
+    change = abs(loss.value - old.loss)
+    pace = change + 0.5**elapsed * (visits > 2) * (old.pace - change)
+    haste = (
+        HASTE * root * (loss.is_low & is_later) / (1 + (visits / IDLE / loss.spread * pace) ** 2)
     )
+    rate = rate + haste * steady * very_calm * very_calm
+
+    unit = magnitude + gains.base * (calm * very_calm) ** gains.shrink * natural
+    integral = integral + rate * unit * violation * per_recent
+    # A loss that has hardly moved yet must not hold the multiplier down.
+    ceiling = CEILING * at_least(loss.spread, 0.01) * crowding * per_size
+    # Conflicting constraints under SGD oscillate far below the ceiling, and get no better.
+    stuck = (dominance > DOMINANCE) & (integral * smooth > 0) & (recent > 0.8 * square)
+    unmet = old.unmet + (cast(stuck, calm) - old.unmet) / PATIENCE
+    unmet = xp.where((magnitude > 0.02 * ceiling) & (steady > 0.25), 1.0, unmet)
+    integral = at_most(at_least(integral, at_least(-ceiling, gains.floor)), ceiling)
+
+    ahead = violation + gains.lead * is_later / elapsed * (violation - old.violation)
+    pull = gains.proportional * calm**gains.softening * unit * ahead * per_size
+    latest = (visits, loss.step, violation, old.offset, smooth, loss.value)
+    new = Columns(*latest, square, recent, flips, pace, unmet)
+    return new, integral, at_least(integral + pull, gains.floor)
 
 
-def seems_unmet(columns: Columns, diverged: Array) -> Array:
+def seems_unmet(columns: Columns, earlier_square: Array, diverged: Array) -> Array:
     """Which constraints to warn of. Once one is certain, its likely partners are named with it."""
     most = columns.unmet.max()
-    return ((most > 0.8) | diverged) & (columns.unmet > most / 2)
+    # Under SGD the brake may cut a growing multiplier down before it has been stuck for long.
+    burst = ((columns.square > 10 * earlier_square) & (columns.unmet > 0.1)).any()
+    return ((most > 0.75) | burst | diverged) & (columns.unmet > most / 2)
 
 
 def exponentiated_step(

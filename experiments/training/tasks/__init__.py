@@ -1,6 +1,6 @@
 """The tasks by name."""
 
-from experiments.training.tasks import development, further, gan, held_out
+from experiments.training.tasks import development, further, gan, held_out, latest
 from experiments.training.tasks.base import Task
 
 DEVELOPMENT: dict[str, type[Task]] = {
@@ -33,4 +33,10 @@ FURTHER: dict[str, type[Task]] = {
     "noise": further.Noise,
     "codes": further.Codes,
 }
-TASKS = DEVELOPMENT | HELD_OUT | FURTHER | {"gan": gan.RingGAN}
+LATEST: dict[str, type[Task]] = {
+    "oscillator": latest.Oscillator,
+    "moments": latest.Moments,
+    "steering": latest.Steering,
+    "norms": latest.Norms,
+}
+TASKS = DEVELOPMENT | HELD_OUT | FURTHER | LATEST | {"gan": gan.RingGAN}
