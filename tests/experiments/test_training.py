@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from experiments.training import compare, methods
 from experiments.training.loop import train
 from experiments.training.search import Trial
-from experiments.training.tasks import DEVELOPMENT, FURTHER, HELD_OUT, TASKS
+from experiments.training.tasks import DEVELOPMENT, HELD_OUT, TASKS
 from torchsaddle.nn import Constraints
 from torchsaddle.optim import Minimax
 
@@ -57,7 +57,7 @@ def test_the_benchmark_averages_as_estimate_does():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("task", [*DEVELOPMENT, *HELD_OUT, *FURTHER])
+@pytest.mark.parametrize("task", [*DEVELOPMENT, *HELD_OUT])
 def test_every_task_trains(task, data_dir):
     first, later = (train(TASKS[task], methods.minimax, steps=steps) for steps in (1, 10))
     assert all(map(math.isfinite, later.values()))

@@ -60,6 +60,37 @@ def test_equalities_match_the_closed_form():
     torch.testing.assert_close(limits.multipliers, multipliers, atol=0.02, rtol=0)
 
 
+def test_an_equality_that_no_fixed_multiplier_can_hold():
+    # Without a penalty term the Lagrangian is concave in x, so plain ascent runs away.
+    limits = Constraints(1, equality=True)
+    x = train(lambda x: (-(x**2) / 10, x - 1), limits, 0.5, Adam, 0.01, 1000, mean=True)
+    assert x.item() == pytest.approx(1, abs=0.01)
+
+
+def test_a_loss_that_hardly_moves_does_not_hold_the_multiplier_back():
+    # The loss starts almost at its bottom, so its spread suggests a multiplier of 0.003, not 2.
+    x = train(lambda x: (x * x, 1 - x), Constraints(1), -0.1, Adam, 0.01, 600, mean=True)
+    assert x.item() == pytest.approx(1, abs=0.05)
+
+
+def test_a_surge_of_the_violation_cuts_the_multiplier():
+    limits = Constraints(1)
+    limits.multipliers.fill_(100)
+    for _ in range(20):
+        feed(limits, (1e-3,))
+    assert limits.multipliers.item() > 100
+    assert feed(limits, (1.0,)).item() < 20
+
+
+def test_each_kind_in_a_mixed_set_moves_as_it_would_among_its_own():
+    flags = torch.arange(300) % 3 == 0
+    mixed, equal, unequal = Constraints(300, flags), Constraints(300, True), Constraints(300)
+    for _ in range(20):
+        call = torch.randn(200), torch.randint(300, (200,))
+        expected = torch.where(flags, feed(equal, call), feed(unequal, call))
+        torch.testing.assert_close(feed(mixed, call), expected)
+
+
 def test_one_constraint_an_example():
     targets, limits = 4 * torch.rand(400).double() - 1, Constraints(400)
     batches = iter(torch.arange(400).split(100) * 300)

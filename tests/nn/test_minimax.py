@@ -123,6 +123,18 @@ def test_the_first_format_still_loads():
     assert_same(fit.outcome(optimizer), saved["outcome"])
 
 
+def test_a_run_resumed_from_the_first_format_meets_its_limits():
+    saved, fit = torch.load(Path(__file__).with_name("minimax_format_1.pt")), Fit()
+    optimizer = fit.minimax()
+    fit.network.load_state_dict(saved["network"])
+    optimizer.load_state_dict(saved["optimizer"])
+    fit.run(optimizer, 500)
+    with optimizer.estimate():
+        outputs = fit.network(fit.data[0])
+    assert outputs.mean().item() == pytest.approx(0.3, abs=0.02)
+    assert outputs.square().mean(0)[:2].max() < 0.02
+
+
 def test_a_state_of_other_players_is_refused_and_one_of_none_is_noted():
     x = torch.zeros((), requires_grad=True)
     optimizer = Minimax(Adam([x], lr=0.1), Constraints(2))

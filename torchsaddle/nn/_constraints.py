@@ -44,13 +44,13 @@ class Constraints(Player):
     `Minimax` steps the multipliers λ on the mean violation g of the calls that were
     back-propagated. By default they follow a proportional-integral rule with no rate to tune:
 
-        u = |I| + a·(spread of the loss)/(σ√size)
+        u = |I| + a·(spread of the loss)/σ
         I ← P(I + rate·u·g/σ′)        λ = P(I + gain·u·g/σ)
 
     P keeps an inequality's multiplier at or above zero. σ and σ′ are the root mean squares of g
-    over the run and lately. `rate` and `gain` fall as g changes sign, and `rate` also while g is
-    about to vanish anyway. docs/constraints.md has the constants. This rule is measured, and not
-    proven.
+    over the run and lately. `rate` and `gain` fall as g changes sign. `rate` also falls while g is
+    about to vanish anyway, and rises while the loss rests at its bottom. An equality has a far
+    larger `gain`. docs/constraints.md has the constants. This rule is measured, and not proven.
 
     With `lr`, they take the augmented step, with an anchor λ̂:
 

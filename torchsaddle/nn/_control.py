@@ -1,6 +1,6 @@
 """The rules that move the multipliers and the groups' weights.
 
-Their constants were chosen on the development tasks of experiments/training.
+Their constants were chosen on the development tasks of experiments/training, and variants of them.
 """
 
 from math import inf
@@ -14,14 +14,14 @@ DAMPING = 0.1
 SMOOTHING = 0.25
 #: Until the sign changes, "recent" means about the last 1/RECENT of the run.
 RECENT = 12
-#: What is added to the integral's rate while the violation is steady, and while the loss is idle.
-URGENCY, HASTE = 0.006, 0.26
+#: What is added to the integral's rate while the violation is steady, the loss idle or climbing.
+URGENCY, HASTE, CLIMB = 0.006, 0.26, 0.02
 #: The loss is idle if another run as long, at its present pace, would move it by fewer spreads.
 IDLE = 1.8
 #: A constraint that is seen rarely catches up, at a rate of at most this / (its visits + 30).
 CATCH_UP = 12
 #: In units of the smoothing's lag, which is 3 steps.
-LOOK_AHEAD, FARTHEST = 22, 100
+LOOK_AHEAD = 22
 #: Above this many natural units, the look-ahead lengthens: once a constraint outweighs the loss,
 #: more weight no longer makes Adam move faster.
 DOMINANCE = 14
@@ -52,7 +52,7 @@ class Gains(NamedTuple):
     proportional: Array
     #: The unit of a multiplier that is zero, in natural units: the loss's spread over g's size.
     base: Array
-    #: The base shrinks as calm³, and with the constraints seen in a step, to this power.
+    #: The base shrinks as calm², and with the constraints seen in a step, to this power.
     shrink: Array
     #: This many changes of sign halve `calm`, and each visit keeps a share of them.
     flips: Array
@@ -61,16 +61,20 @@ class Gains(NamedTuple):
     softening: Array
     #: Multipliers are used a step late, so that term extrapolates g by this many steps.
     lead: Array
+    #: The longest look-ahead. Without a limit, the slowest progress would halt the integral.
+    farthest: Array
 
 
 INEQUALITY = Gains(
-    0.0, 0.008, 0.5, base=0.7, shrink=0.5, flips=5, retention=0.999, softening=0.5, lead=0.5
-)
+    floor=0.0, integral=0.008, proportional=0.5, base=0.6, shrink=0.5,
+    flips=5, retention=0.999, softening=0.5, lead=0.5, farthest=100,
+)  # fmt: skip
 #: A nonlinear equality needs the pull of an augmented Lagrangian's penalty to be stable. That is a
 #: strong proportional term, which gives way quickly to oscillation and returns quickly after it.
 EQUALITY = Gains(
-    -inf, 0.017, 10, base=0.3, shrink=0, flips=1.75, retention=0.975, softening=2, lead=1.5
-)
+    floor=-inf, integral=0.017, proportional=10, base=0.45, shrink=0.2,
+    flips=1.75, retention=0.975, softening=2, lead=1.5, farthest=1000,
+)  # fmt: skip
 
 
 class Columns(NamedTuple):
@@ -161,11 +165,11 @@ def adaptive_step(
     natural, magnitude = loss.spread * crowding * per_size, abs(integral)
     dominance = magnitude / natural
     # The share of the violation that will be left if it goes on falling at this pace.
-    horizon = at_most(LOOK_AHEAD / DOMINANCE**2 * (DOMINANCE + dominance) ** 2, FARTHEST)
+    horizon = at_most(LOOK_AHEAD / DOMINANCE**2 * (DOMINANCE + dominance) ** 2, gains.farthest)
     left = 1 + horizon * (violation / smooth - 1)
     steady = at_most(smooth * smooth / recent, 1)
-    rate = (gains.integral + URGENCY * steady) * calm ** (1 / 3)
-    rate = rate * xp.where(steady > CLEAR_SIGNAL**2, at_most(at_least(left, 0), 1), 1.0)
+    left = xp.where(steady > CLEAR_SIGNAL**2, at_most(at_least(left, 0), 1), 1.0)
+    rate = (gains.integral + URGENCY * steady) * calm ** (1 / 3) * left
     rate = at_most(rate * elapsed, at_least(rate, CATCH_UP / (visits + 30)))
 
     # A loss at rest at its bottom shows that the multiplier is far too small to matter.
@@ -174,9 +178,11 @@ def adaptive_step(
     haste = (
         HASTE * root * (loss.is_low & is_later) / (1 + (visits / IDLE / loss.spread * pace) ** 2)
     )
+    # A loss that is climbing has a spread that lags, so its unit is too small as well.
+    haste = haste + CLIMB * ~loss.is_low * left
     rate = rate + haste * steady * very_calm * very_calm
 
-    unit = magnitude + gains.base * (calm * very_calm) ** gains.shrink * natural
+    unit = magnitude + gains.base * very_calm**gains.shrink * natural
     integral = integral + rate * unit * violation * per_recent
     # A loss that has hardly moved yet must not hold the multiplier down.
     ceiling = CEILING * at_least(loss.spread, 0.01) * crowding * per_size

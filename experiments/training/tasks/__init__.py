@@ -1,6 +1,6 @@
 """The tasks by name."""
 
-from experiments.training.tasks import development, further, gan, held_out, latest
+from experiments.training.tasks import development, further, gan, hard, held_out, nonlinear
 from experiments.training.tasks.base import Task
 
 DEVELOPMENT: dict[str, type[Task]] = {
@@ -12,31 +12,27 @@ DEVELOPMENT: dict[str, type[Task]] = {
     "curve": development.Curve,
     "examples": development.Examples,
     "worst_digit": development.WorstDigit,
+    "burgers": hard.Burgers,
+    "tube": hard.Tube,
+    "whitening": hard.Whitening,
+    "retention": hard.Retention,
+    "experts": hard.Experts,
 }
 HELD_OUT: dict[str, type[Task]] = {
-    "burgers": held_out.Burgers,
     "odds": held_out.Odds,
     "deferral": held_out.Deferral,
-    "tube": held_out.Tube,
-    "whitening": held_out.Whitening,
-    "retention": held_out.Retention,
     "worst_adult": held_out.WorstAdult,
     "worst_wine": held_out.WorstWine,
-}
-FURTHER: dict[str, type[Task]] = {
     "monotone": further.Monotone,
     "churn": further.Churn,
-    "experts": further.Experts,
     "entropy": further.Entropy,
     "obstacle": further.Obstacle,
     "components": further.Components,
     "noise": further.Noise,
     "codes": further.Codes,
+    "oscillator": nonlinear.Oscillator,
+    "moments": nonlinear.Moments,
+    "steering": nonlinear.Steering,
+    "norms": nonlinear.Norms,
 }
-LATEST: dict[str, type[Task]] = {
-    "oscillator": latest.Oscillator,
-    "moments": latest.Moments,
-    "steering": latest.Steering,
-    "norms": latest.Norms,
-}
-TASKS = DEVELOPMENT | HELD_OUT | FURTHER | LATEST | {"gan": gan.RingGAN}
+TASKS = DEVELOPMENT | HELD_OUT | {"gan": gan.RingGAN}

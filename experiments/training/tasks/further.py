@@ -1,4 +1,4 @@
-"""More held-out tasks, of kinds that the others lack. Only rivals set their prices."""
+"""Held-out tasks on shapes, limits and codes. Only rivals set their prices."""
 
 import torch
 from torch import Tensor, nn
@@ -44,24 +44,6 @@ class Churn(Constrained):
         old = 0.6 * part.inputs[:, 0] + 0.9 * part.inputs[:, 1] - 1.4
         divergence = logistic_loss(logits, old.sigmoid()) - logistic_loss(old, old.sigmoid())
         return logistic_loss(logits, part.targets), divergence[None] - 0.02
-
-
-class Experts(Constrained):
-    """A mixture of four linear experts on MNIST, whose loads must be 10%, 20%, 30% and 40%."""
-
-    size, equality, price = 4, True, 0.3
-    adam_lr, sgd_lr = 0.005, 0.3
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.training_part, self.test_part = data.mnist()
-        self.router, self.experts = nn.Linear(196, 4), nn.Linear(196, 40)
-
-    def terms(self, part: Part) -> tuple[Tensor, Tensor]:
-        routes = self.router(part.inputs).softmax(-1)
-        logits = (routes[..., None] * self.experts(part.inputs).view(-1, 4, 10)).sum(1)
-        loss = cross_entropy(logits, part.targets) + 0.0005 * squared_norm(self.experts)
-        return loss, routes.mean(0) - torch.arange(1, 5) / 10
 
 
 class Entropy(Constrained):

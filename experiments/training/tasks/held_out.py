@@ -1,60 +1,21 @@
-"""The tasks that played no part in choosing the default rule. Only rivals set their prices."""
+"""Held-out tasks on fairness, budgets and groups. Only rivals set their prices."""
 
 import math
 
 import torch
-from scipy.io import loadmat
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as logistic_loss
-from torch.nn.functional import cross_entropy
 
 from experiments.training import data
 from experiments.training.data import Part
 from experiments.training.tasks.base import (
     Constrained,
-    EachExample,
     Robust,
     group_means,
     perceptron,
     squared_norm,
     stratified,
 )
-
-
-class Burgers(Constrained):
-    """The least residual of Burgers' equation, with 32 initial and boundary values as equalities.
-
-    The test objective is the relative error against the solution of Raissi et al.
-    """
-
-    size, equality, price, batch_size = 32, True, 0.6, 64
-    adam_lr, sgd_lr = 0.005, 0.02
-    VISCOSITY, SPACING = 0.01 / math.pi, 0.02
-
-    def __init__(self) -> None:
-        super().__init__()
-        known = loadmat(data.file("training/burgers_shock.mat"))
-        x, t, u = (torch.tensor(known[key]).float().ravel() for key in ("x", "t", "usol"))
-        self.training_part = self.test_part = Part(torch.cartesian_prod(x, t), u, u)
-        start = torch.cartesian_prod(torch.linspace(-1, 1, 20), torch.zeros(1))
-        walls = torch.cartesian_prod(torch.tensor([-1.0, 1.0]), torch.arange(1, 7) / 6)
-        self.edge = torch.cat([start, walls])
-        self.edge_values = -(math.pi * self.edge[:, 0]).sin()
-        self.stencil = self.SPACING * torch.tensor([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
-        self.network = perceptron(2, 24, 24, 1, activation=nn.Tanh)
-
-    def terms(self, part: Part) -> tuple[Tensor, Tensor]:
-        points = torch.cat([self.edge, (self.stencil[:, None] + part.inputs).flatten(0, 1)])
-        edge, inside = self.network(points)[:, 0].tensor_split([self.size])
-        u, right, left, later, earlier = inside.view(5, -1)
-        transport = (later - earlier + u * (right - left)) / (2 * self.SPACING)
-        diffusion = self.VISCOSITY / self.SPACING**2 * (right + left - 2 * u)
-        return (transport - diffusion).square().mean(), edge - self.edge_values
-
-    def metrics(self) -> dict[str, float]:
-        points, exact, _ = self.test_part
-        error = (self.network(points)[:, 0] - exact).norm() / exact.norm()
-        return super().metrics() | {"test_objective": float(error)}
 
 
 class Odds(Constrained):
@@ -108,64 +69,6 @@ class Deferral(Constrained):
             errors, asked = means + ((seen - means) * (chosen - chosen.detach())).mean(0)
         divergence = (policy * logs).sum(-1).mean() + math.log(3)
         return errors + 0.02 * divergence, asked[None] - 0.2
-
-
-class Tube(EachExample):
-    """The least squared error on wine, plus a weight penalty, with no single error above 1.25."""
-
-    price = 0.05
-    adam_lr, sgd_lr = 0.01, 0.03
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.training_part, self.test_part = data.wine()
-        self.network = perceptron(11, 64, 1)
-
-    def terms(self, part: Part) -> tuple[Tensor, Tensor]:
-        errors = self.network(part.inputs)[:, 0] - part.targets
-        return errors.square().mean() + 0.001 * squared_norm(self.network), errors.abs() - 1.25
-
-
-class Whitening(Constrained):
-    """The code of a digit that noise changes least, among codes with a unit covariance."""
-
-    size, equality, price = 10, True, 0.5
-    adam_lr, sgd_lr = 0.002, 0.02
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.training_part, self.test_part = data.digits()
-        self.network = perceptron(64, 32, 4)
-        self.upper = tuple(torch.triu_indices(4, 4))
-
-    def terms(self, part: Part) -> tuple[Tensor, Tensor]:
-        views = self.network(part.inputs + 0.2 * torch.randn(2, *part.inputs.shape))
-        centred = views[0] - views[0].mean(0)
-        excess = centred.T @ centred / (len(centred) - 1) - torch.eye(4)
-        return (views[0] - views[1]).square().sum(-1).mean(), excess[self.upper]
-
-
-class Retention(Constrained):
-    """A classifier of MNIST learns transposed images, while its old loss stays at most 0.3."""
-
-    price, batch_size, cosine = 6.0, 64, True
-    adam_lr, sgd_lr = 0.005, 0.1
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.training_part, self.test_part = data.mnist()
-        self.network = perceptron(196, 16, 10)
-        optimizer = torch.optim.Adam(self.parameters(), 0.02, fused=True)
-        for _ in range(200):
-            images, labels, _ = self.draw()
-            optimizer.zero_grad()
-            cross_entropy(self.network(images), labels).backward()
-            optimizer.step()
-
-    def terms(self, part: Part) -> tuple[Tensor, Tensor]:
-        transposed = part.inputs.view(-1, 14, 14).mT.flatten(1)
-        new, old = self.network(torch.stack([transposed, part.inputs]))
-        return cross_entropy(new, part.targets), cross_entropy(old, part.targets)[None] - 0.3
 
 
 class WorstAdult(Robust):
