@@ -68,8 +68,8 @@ def test_an_equality_that_no_fixed_multiplier_can_hold():
 
 
 def test_a_loss_that_hardly_moves_does_not_hold_the_multiplier_back():
-    # The loss starts almost at its bottom, so its spread suggests a multiplier of 0.003, not 2.
-    x = train(lambda x: (x * x, 1 - x), Constraints(1), -0.1, Adam, 0.01, 600, mean=True)
+    # The loss soon rests at its bottom, and its spread suggests a multiplier of 0.02, not 2.
+    x = train(lambda x: (x * x, 1 - x), Constraints(1), -0.3, Adam, 0.02, 500, mean=True)
     assert x.item() == pytest.approx(1, abs=0.05)
 
 

@@ -14,8 +14,8 @@ DAMPING = 0.1
 SMOOTHING = 0.25
 #: Until the sign changes, "recent" means about the last 1/RECENT of the run.
 RECENT = 12
-#: What is added to the integral's rate while the violation is steady, the loss idle or climbing.
-URGENCY, HASTE, CLIMB = 0.006, 0.26, 0.02
+#: What is added to the integral's rate while the violation is steady, and while the loss is idle.
+URGENCY, HASTE = 0.006, 0.16
 #: The loss is idle if another run as long, at its present pace, would move it by fewer spreads.
 IDLE = 1.8
 #: A constraint that is seen rarely catches up, at a rate of at most this / (its visits + 30).
@@ -175,12 +175,8 @@ def adaptive_step(
     # A loss at rest at its bottom shows that the multiplier is far too small to matter.
     change = abs(loss.value - old.loss)
     pace = change + 0.5**elapsed * (visits > 2) * (old.pace - change)
-    haste = (
-        HASTE * root * (loss.is_low & is_later) / (1 + (visits / IDLE / loss.spread * pace) ** 2)
-    )
-    # A loss that is climbing has a spread that lags, so its unit is too small as well.
-    haste = haste + CLIMB * ~loss.is_low * left
-    rate = rate + haste * steady * very_calm * very_calm
+    idle = (loss.is_low & is_later) / (1 + (visits / IDLE / loss.spread * pace) ** 2)
+    rate = rate + HASTE * root * idle * steady * very_calm * very_calm
 
     unit = magnitude + gains.base * very_calm**gains.shrink * natural
     integral = integral + rate * unit * violation * per_recent
