@@ -67,7 +67,7 @@ class Gains(NamedTuple):
 
 INEQUALITY = Gains(
     floor=0.0, integral=0.008, proportional=0.5, base=0.6, shrink=0.5,
-    flips=5, retention=0.999, softening=0.5, lead=0.5, farthest=100,
+    flips=4, retention=0.999, softening=0.5, lead=0.5, farthest=100,
 )  # fmt: skip
 #: A nonlinear equality needs the pull of an augmented Lagrangian's penalty to be stable. That is a
 #: strong proportional term, which gives way quickly to oscillation and returns quickly after it.
