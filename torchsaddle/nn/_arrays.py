@@ -1,8 +1,10 @@
-"""One rule for two kinds of array: NumPy views on the CPU, and tensors on any other device.
+"""One rule for three kinds of value: floats and NumPy views on the CPU, and tensors elsewhere.
 
-A rule is about a hundred operations on short vectors, and each costs NumPy a fifth of torch's time.
+A rule is about a hundred operations on short vectors, so their overhead is its whole cost. NumPy's
+is a fraction of torch's, and Python's own is a fraction of that.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,31 +22,47 @@ def views(*tensors: Tensor) -> list[Array]:
 
 
 def library(array: Array) -> Any:
+    if type(array) is float:
+        return math
     return torch if isinstance(array, Tensor) else np
 
 
+def negligible(like: Array) -> float:
+    """A number that keeps a square above zero, and leaves room to divide by it."""
+    return 1e-19 if getattr(like, "itemsize", 8) < 8 else 1e-150
+
+
 def at_least(array: Array, bound: Array) -> Array:
+    """If `array` is a float, `bound` must be one too."""
+    if type(array) is float:
+        return bound if array < bound else array
     return array.clamp(min=bound) if isinstance(array, Tensor) else np.maximum(array, bound)
 
 
 def at_most(array: Array, bound: Array) -> Array:
+    if type(array) is float:
+        return bound if array > bound else array
     return array.clamp(max=bound) if isinstance(array, Tensor) else np.minimum(array, bound)
 
 
-def choose(condition: Array, first: Array, second: Array) -> Array:
-    if isinstance(condition, bool):
+def between(array: Array, low: Array, high: Array) -> Array:
+    if type(array) is float:
+        return low if array < low else high if array > high else array
+    return at_most(at_least(array, low), high)
+
+
+def where(condition: Array, first: Array, second: Array) -> Array:
+    if type(condition) is bool:
         return first if condition else second
-    return library(first).where(condition, first, second)
+    return library(condition).where(condition, first, second)
 
 
-def stack(rows: Any) -> Array:
-    """The rows as one array, at the shape of the last. The others may be single numbers."""
-    if isinstance(rows[-1], Tensor):
-        return torch.stack(torch.broadcast_tensors(*rows))
-    stacked = np.empty((len(rows), *rows[-1].shape), rows[-1].dtype)
-    for number, row in enumerate(rows):
-        stacked[number] = row
-    return stacked
+def number(entry: Array) -> Array:
+    return entry if isinstance(entry, Tensor) else float(entry)
+
+
+def take(table: Array, columns: Array) -> Array:
+    return table[:, columns] if isinstance(table, Tensor) else table.take(columns, 1)
 
 
 def cast(array: Array, like: Array) -> Array:
@@ -58,8 +76,12 @@ def write(target: Array, new: Array, where: Array) -> None:
         np.copyto(target, new, where=where)
 
 
-def means_and_seen(tally: Array) -> tuple[Array, Array]:
-    """Each column's mean, and whether to learn from it: nowhere, if any value is not finite."""
-    sums, weights = tally[0], tally[1]
-    # Zero times a sum is NaN just where the sum is not finite.
-    return sums / weights, weights + (sums * sums).sum() * 0 > 0
+def write_rows(target: Array, rows: Any, where: Array) -> None:
+    """Some of the rows may be single numbers."""
+    if isinstance(target, Tensor):
+        write(target, torch.stack(torch.broadcast_tensors(*rows)), where)
+        return
+    new = np.empty_like(target)
+    for place, row in enumerate(rows):
+        new[place] = row
+    np.copyto(target, new, where=where)

@@ -8,34 +8,27 @@ import torch
 from torch import Tensor
 
 from torchsaddle._checks import ConvergenceWarning
-from torchsaddle.nn._arrays import (
-    Array,
-    at_least,
-    at_most,
-    cast,
-    means_and_seen,
-    stack,
-    views,
-    write,
-)
+from torchsaddle.nn._advance import Rule, advance
+from torchsaddle.nn._arrays import number, take, views
 from torchsaddle.nn._control import (
     EQUALITY,
     INEQUALITY,
     Columns,
     Gains,
     adaptive_step,
-    fixed_step,
-    seems_unmet,
+    context_of,
     track_loss,
 )
+from torchsaddle.nn._fixed_rate import fixed_step
+from torchsaddle.nn._memory import COLUMNS, ROWS, SHARED, read_loss, upgrade, write_loss
+from torchsaddle.nn._tally import means_and_seen
+from torchsaddle.nn._unmet import Watch
 from torchsaddle.nn.player import Player, as_index
 
 CHECK_EVERY = 50
 MOST_NAMED = 5
 #: Above this size, a step with `index` works on the observed constraints only.
 LARGEST_DENSE = 256
-#: A multiplier stays far enough inside float32 to be multiplied by a gradient.
-LARGEST = 1e30
 
 
 class Constraints(Player):
@@ -88,7 +81,7 @@ class Constraints(Player):
     multipliers: Tensor
     #: Made at the first step on a device. It has single numbers unless the kinds are mixed.
     _gains: tuple[torch.device, Gains] | None = None
-    _last_square: Tensor | None = None
+    _watch: Watch | None = None
 
     def __init__(
         self,
@@ -96,18 +89,20 @@ class Constraints(Player):
         equality: bool | Sequence[bool] | Tensor = False,
         lr: float | None = None,
     ) -> None:
-        super().__init__(size, lr, rows=len(Columns._fields), shared=3)
+        super().__init__(size, lr, rows=ROWS, shared=SHARED)
         flags = torch.as_tensor(equality, device="cpu")
         if flags.shape not in ((), (self.size,)) or flags.is_floating_point():
             raise ValueError(
                 f"equality must be True, False or {self.size} such flags, but got {equality!r}"
             )
         self.equality = flags.bool().expand(self.size).clone()
-        #: The tally's columns in each of this step's calls, or None if a step looks at them all.
+        #: The index of each of this step's calls, or None if a step looks at them all.
         self._observed: list[Tensor] | None = [] if self.size > LARGEST_DENSE else None
-        self._unmet: Tensor | None = None
-        self._was_broken = torch.tensor(False, device="cpu")
         self._steps, self._warned = 0, False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_gains": None, "_watch": None})
+        upgrade(self.memory, self.equality)
 
     def forward(self, loss: Tensor, violations: Any, index: Any = None) -> Tensor:
         """The Lagrangian, to call `backward` on.
@@ -124,14 +119,13 @@ class Constraints(Player):
                 f"loss has shape {tuple(loss.shape)}, but must be a single number; take its mean"
             )
         violations = self._gathered(violations, loss)
-        multipliers, at = self._follow(violations), None
+        multipliers = self._follow(violations)
         if index is not None:
             index = torch.as_tensor(index)
             if index.dtype == torch.bool:
                 raise TypeError("index is a mask, but must hold numbers; use mask.nonzero()[:, 0]")
             index = as_index("index", index, "violations", violations)
             multipliers, violations = self._pick(multipliers, "index", index), violations.flatten()
-            at = torch.nn.functional.pad(index, (0, 1), value=self.size)
         elif violations.shape == (self.size,) or self.size == violations.numel() == 1:
             multipliers, violations = multipliers.clone(), violations.flatten()
         else:
@@ -141,15 +135,22 @@ class Constraints(Player):
                 "index= to say which constraints these are"
             )
         if self._observed is not None and torch.is_grad_enabled():
-            if at is None or torch.compiler.is_compiling() or len(self._observed) > self.size:
+            if index is None or torch.compiler.is_compiling() or len(self._observed) > self.size:
                 self._observed = None
             else:
-                self._observed.append(at)
-        values = torch.cat([violations.detach(), loss.detach().reshape(1).to(violations.device)])
+                self._observed.append(index)
         loss = loss.reshape(()) if loss.ndim else loss
-        return self._count((multipliers * violations).sum() + loss, values, at)
+        if violations.dtype == multipliers.dtype:
+            weighted = multipliers.dot(violations)
+        else:
+            weighted = (multipliers * violations).sum()
+        return self._count(weighted + loss, violations, index, loss)
 
     def _gathered(self, violations: Any, loss: Tensor) -> Tensor:
+        if isinstance(violations, Tensor):
+            return (
+                violations.to(loss.device) if violations.is_cpu and not loss.is_cpu else violations
+            )
         if isinstance(violations, Mapping):
             if set(violations) != set(self.names or ()):
                 raise ValueError(
@@ -165,65 +166,63 @@ class Constraints(Player):
                     "each must be a single number; take its mean over the batch"
                 )
             return torch.cat([part.reshape(1) for part in parts])
-        if not isinstance(violations, Tensor):
-            dtype = torch.promote_types(loss.dtype, torch.float32)
-            return torch.as_tensor(violations, dtype=dtype, device=loss.device)
-        return violations.to(loss.device) if violations.device.type == "cpu" else violations
+        dtype = torch.promote_types(loss.dtype, torch.float32)
+        return torch.as_tensor(violations, dtype=dtype, device=loss.device)
 
     def _forget(self) -> None:
         if self._observed is None:
             super()._forget()
             return
         # The list stays, since a call may come before zero_grad and its backward after.
-        for at in self._observed:
-            self._tally.index_fill_(1, at, 0)
+        for index in self._observed:
+            tally, index = views(self._tally, index)
+            tally[:, index] = tally[:, -1] = 0
 
     def _sum_over_ranks(self, device: torch.device, group: Any) -> None:
         self._observed = None
         super()._sum_over_ranks(device, group)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        upgrade(self.memory, self.equality)
+        self._watch = None
+
     def _learn(self) -> None:
         if self._observed == []:
             return
-        tally, shared, *state = views(self._tally, self.shared, self.memory, self.multipliers)
-        gains = self._gains_here()
+        buffers: Any = self._buffers
+        tally, shared, memory, multipliers = views(
+            self._tally, buffers["shared"], buffers["memory"], buffers["multipliers"]
+        )
+        rows, gains = memory[:COLUMNS], self._gains_here()
         if self._observed is None:
-            self._advance(tally, shared, state[0], state[1], gains)
+            columns = tally[:, :-1]
         else:
             # A repeated index gets the same new values each time.
             *earlier, last = self._observed
-            (at,) = views(torch.cat([*(at[:-1] for at in earlier), last]) if earlier else last)
-            index, observed = at[:-1], tally[:, at]
-            memory, multipliers = (part[..., index] for part in state)
+            (index,) = views(torch.cat(self._observed) if earlier else last)
+            columns = take(tally, index)
+        means, seen, value, is_seen = means_and_seen(columns, tally[:, -1])
+        loss = track_loss(read_loss(shared, memory), number(value))
+        rule: tuple[Rule, Any] = fixed_step, self.lr
+        if self.lr is None:
+            rule = adaptive_step, context_of(loss, self.size)
+        if self._observed is None:
+            advance(rows, multipliers, means, seen, gains, *rule)
+        else:
+            observed, moved = take(rows, index), multipliers[index]
             if not isinstance(gains.floor, float):
                 gains = Gains(*(row[index] for row in gains))
-            self._advance(observed, shared, memory, multipliers, gains)
-            state[0][:, index], state[1][index] = memory, multipliers
-        self._steps += 1
-        if self._steps % CHECK_EVERY == 0 and not self._warned and not self._tally.is_meta:
+            advance(observed, moved, means, seen, gains, *rule)
+            rows[:, index], multipliers[index] = observed, moved
+        write_loss(shared, memory, loss, is_seen)
+        # Setting a module's attribute in the usual way costs as much as ten steps of the rule.
+        vars(self)["_steps"] += 1
+        if self._steps % CHECK_EVERY == 0 and self.lr is None and not self._warned:
             self._warn_of_unmet()
         self._forget()
-        self._observed = None if self._observed is None else []
-
-    def _advance(
-        self, tally: Array, shared: Array, memory: Array, multipliers: Array, gains: Gains
-    ) -> None:
-        means, seen = means_and_seen(tally)
-        old, violation = Columns(*memory), means[:-1]
-        integral = old.offset + multipliers
-        if self.lr is None:
-            if not isinstance(shared, Tensor) and old.visits.min() == shared[0]:
-                # Every constraint was seen in every step, and single numbers cost less.
-                old = old._replace(visits=shared[0], last_step=shared[0])
-            tracked, loss = track_loss(shared, means[-1])
-            write(shared, tracked, seen[-1])
-            new, integral, moved = adaptive_step(old, integral, violation, gains, loss, self.size)
-        else:
-            new, moved = fixed_step(old, integral, violation, gains.floor, self.lr)
-            integral = moved
-        moved = cast(at_most(at_least(moved, -LARGEST), LARGEST), multipliers)
-        write(memory, stack(new._replace(offset=integral - moved)), seen[:-1])
-        write(multipliers, moved, seen[:-1])
+        if self._observed:
+            self._observed.clear()
 
     def _gains_here(self) -> Gains:
         device = self._tally.device
@@ -237,19 +236,14 @@ class Constraints(Player):
         return self._gains[1]
 
     def _warn_of_unmet(self) -> None:
-        # Under plain SGD, a growing multiplier makes training diverge before the ceiling.
+        if self._tally.is_meta:
+            return
+        now = Columns(*self.memory[:COLUMNS])
+        if self._watch is None or self._watch.suspicion.device != self._tally.device:
+            self._watch = Watch(now)
+        spread = context_of(read_loss(self.shared, self.memory), self.size).spread
         broken = ~self._tally.isfinite().all()
-        diverged, self._was_broken = broken & self._was_broken, broken
-        columns = Columns(*self.memory)
-        earlier = columns.square if self._last_square is None else self._last_square
-        flags = seems_unmet(columns, earlier.to(columns.square), diverged)
-        self._last_square = columns.square.clone()
-        if flags.device.type != "cpu":
-            # The copy is not awaited: what has not arrived yet is read at the next check.
-            if self._unmet is None:
-                self._unmet = torch.zeros(self.size, dtype=torch.bool, device="cpu").pin_memory()
-            flags = self._unmet.copy_(flags, non_blocking=True)
-        unmet = flags.numpy().nonzero()[0].tolist()
+        unmet = self._watch.unmet(now, self.multipliers, spread, broken)
         if not unmet:
             return
         self._warned = True
@@ -264,5 +258,5 @@ class Constraints(Player):
         )
 
     def _charts(self) -> dict[str, Tensor]:
-        violations = self._labelled("violation", Columns(*self.memory).violation)
+        violations = self._labelled("violation", Columns(*self.memory[:COLUMNS]).violation)
         return violations | self._labelled("multiplier", self.multipliers)

@@ -1,79 +1,76 @@
-"""The rules that move the multipliers and the groups' weights.
+"""The default rule of `Constraints`: a proportional-integral controller that finds its own gain.
 
-Their constants were chosen on the development tasks of experiments/training, and variants of them.
+docs/constraints.md explains each term, and docs/training-experiments.md how the constants were
+chosen.
 """
 
 from math import inf
 from typing import NamedTuple
 
-from torchsaddle.nn._arrays import Array, at_least, at_most, cast, choose, library, stack
+from torchsaddle.nn._arrays import Array, at_least, at_most, between, library, negligible, where
 
-#: β of the augmented step at a fixed `lr`. It is the default of `Augmented`.
-DAMPING = 0.1
-
-SMOOTHING = 0.25
-#: Until the sign changes, "recent" means about the last 1/RECENT of the run.
-RECENT = 12
-#: What is added to the integral's rate while the violation is steady, and while the loss is idle.
-URGENCY, HASTE = 0.006, 0.16
-#: The loss is idle if another run as long, at its present pace, would move it by fewer spreads.
-IDLE = 1.8
-#: A constraint that is seen rarely catches up, at a rate of at most this / (its visits + 30).
-CATCH_UP = 12
+#: The rates at which the violation and its square are smoothed.
+SMOOTHING, RECENT = 0.25, 0.1
 #: In units of the smoothing's lag, which is 3 steps.
-LOOK_AHEAD = 22
-#: Above this many natural units, the look-ahead lengthens: once a constraint outweighs the loss,
-#: more weight no longer makes Adam move faster.
-DOMINANCE = 14
-#: Below this share of its recent size, a smoothed violation is too noisy to extrapolate.
-CLEAR_SIGNAL = 0.3
+LOOK_AHEAD = 70.0
+#: Below this share of its recent square, a smoothed violation is too noisy to extrapolate.
+CLEAR_SIGNAL = 0.05
+#: The gain rises only for a violation that is nearly constant: as its steadiness to this power.
+STRICTNESS = 6.0
+#: The gain adapts more slowly after about this many visits.
+SETTLING = 50
+#: The range of the gain's logarithm.
+WEAKEST, STRONGEST = -5.0, 15.0
+#: The part of the gain that grows with the integral.
+OWN_GAIN = 0.35
+#: The loss is idle if another run as long, at its present pace, would move it by fewer spreads.
+IDLE = 0.8
+#: The least recent square, and the least variance, as shares of the violation's mean square.
+LEAST_RECENT, LEAST_VARIANCE = 0.07, 4e-6
 #: A squared violation above SURGE times its mean shrinks the integral, since under plain SGD the
 #: multiplier itself may be the cause.
-SURGE, BRAKE = 2.5, 5
+SURGE, BRAKE = 2.5, 4
 #: A loss counts as at most this many spreads from its mean, or a divergence would feed itself.
 OUTLIER = 2.5
-#: The largest integral, in natural units. Beyond it float32 would round the loss away.
-CEILING = 1e6
-#: The visits over which a constraint is judged to be stuck.
-PATIENCE = 500
 #: The share of a loss's mean that counts as its spread before it has moved.
 LEAST_SPREAD = 1e-4
-
-GROUP_RATE, GROUP_PROPORTIONAL = 0.01, 0.1
-#: No weight falls below this share of an equal one, so that a group can always come back.
-GROUP_FLOOR = 1e-4
+#: The largest integral, in natural units. Beyond it float32 would round the loss away.
+CEILING = 1e6
+#: A multiplier stays far enough inside float32 to be multiplied by a gradient.
+LARGEST = 1e30
 
 
 class Gains(NamedTuple):
-    """The constants in which an equality differs from an inequality."""
+    """The constants in which the two kinds differ. The defaults are an inequality's."""
 
-    floor: Array
-    integral: Array
-    proportional: Array
-    #: The unit of a multiplier that is zero, in natural units: the loss's spread over g's size.
-    base: Array
-    #: The base shrinks as calm², and with the constraints seen in a step, to this power.
-    shrink: Array
-    #: This many changes of sign halve `calm`, and each visit keeps a share of them.
-    flips: Array
-    retention: Array
-    #: The proportional term falls as `calm` to this power.
-    softening: Array
-    #: Multipliers are used a step late, so that term extrapolates g by this many steps.
-    lead: Array
-    #: The longest look-ahead. Without a limit, the slowest progress would halt the integral.
-    farthest: Array
+    floor: Array = 0.0
+    #: The first gain, in units of the loss's spread over the violation's mean square.
+    start: Array = 0.7
+    #: With 1, the violation's variance takes the place of its mean square in that unit.
+    centring: Array = 0.0
+    #: What a steady violation, an unsteady one and a change of sign do to the gain's logarithm.
+    rise: Array = 0.015
+    fall: Array = 0.0065
+    flip: Array = 0.08
+    #: And a change of sign with a surge, which is how plain SGD shows too high a gain.
+    jolt: Array = 0.0
+    #: The share of the gain at which the integral follows the violation.
+    integral: Array = 0.13
+    #: The integral also grows by its own size: always, with a steady violation, with an idle loss.
+    growth: Array = 0.01
+    urgency: Array = 0.005
+    haste: Array = 0.3
+    #: The proportional term extrapolates the violation's last change, and its steady trend.
+    lead: Array = 0.0
+    trend: Array = 3.0
 
 
-INEQUALITY = Gains(
-    floor=0.0, integral=0.008, proportional=0.5, base=0.6, shrink=0.5,
-    flips=4, retention=0.999, softening=0.5, lead=0.5, farthest=100,
-)  # fmt: skip
-#: A nonlinear equality needs the pull of an augmented Lagrangian's penalty to be stable. That is a
-#: strong proportional term, which gives way quickly to oscillation and returns quickly after it.
+INEQUALITY = Gains()
+#: An equality pulls from both sides, so too high a gain stiffens the problem and too low a one can
+#: be unstable. Its gain starts far lower, and is quick to rise.
 EQUALITY = Gains(
-    floor=-inf, integral=0.017, proportional=10, base=0.45, shrink=0.2,
-    flips=1.75, retention=0.975, softening=2, lead=1.5, farthest=1000,
+    floor=-LARGEST, start=0.0013, centring=1.0, rise=0.11, fall=0.01, flip=0.022, jolt=1.0,
+    integral=0.009, growth=0.005, urgency=0.033, haste=0.1, lead=1.2, trend=0.0,
 )  # fmt: skip
 
 
@@ -87,134 +84,116 @@ class Columns(NamedTuple):
     offset: Array
     #: The violation smoothed; at a fixed lr, the anchor.
     smooth: Array
-    loss: Array
+    mean: Array
     square: Array
     recent_square: Array
-    flips: Array
-    #: The loss's change from one visit to the next, smoothed.
-    pace: Array
-    #: The share of recent visits in which the constraint seemed impossible to meet.
-    unmet: Array
-
-
-def anchored(point: Array, anchor: Array, ascent: Array) -> tuple[Array, Array]:
-    """The augmented step before its projection: z + ascent − β(z − ẑ), and ẑ + β(z − ẑ)."""
-    pull = DAMPING * (point - anchor)
-    return point + ascent - pull, anchor + pull
-
-
-def fixed_step(
-    old: Columns, multipliers: Array, violation: Array, floor: Array, lr: float
-) -> tuple[Columns, Array]:
-    anchor = library(violation).where(old.visits == 0, multipliers, old.smooth)
-    moved, anchor = anchored(multipliers, anchor, lr * violation)
-    new = old._replace(visits=old.visits + 1, violation=violation, smooth=anchor)
-    return new, at_least(moved, floor)
+    #: The logarithm of the gain over its start.
+    strength: Array
 
 
 class Loss(NamedTuple):
-    """What every constraint is told of the loss."""
+    """What is remembered of the loss."""
+
+    steps: Array
+    mean: Array
+    variance: Array
+    value: Array
+    #: Its change from one step to the next, smoothed.
+    pace: Array
+
+
+class Context(NamedTuple):
+    """What every constraint is told in a step."""
 
     step: Array
-    value: Array
-    #: Its standard deviation over the run, which unlike its size ignores an added constant.
+    #: The loss's standard deviation, which unlike its size ignores an added constant.
     spread: Array
-    is_low: Array
+    #: Near 1 while the loss rests at its bottom, which shows that the multipliers are too small.
+    idle: Array
+    size: int
 
 
-def track_loss(old: Array, loss: Array) -> tuple[Array, Loss]:
-    """The new (count, mean, variance), and what follows from them."""
-    count, mean, variance = old[0] + 1, old[1], old[2]
-    reach = library(old).where((count > 5) & (variance > 0), OUTLIER * variance**0.5, inf)
-    error = at_most(at_least(loss - mean, -reach), reach)
-    mean = mean + error / count
-    variance = variance + (error * error * (1 - 1 / count) - variance) / count
+def context_of(loss: Loss, size: int) -> Context:
     # One violation says little about their size, and may be nearly zero, so start very gently.
-    spread = variance**0.5 + LEAST_SPREAD * abs(mean) * at_most((count - 0.99) ** 2, 1)
+    spread = loss.variance**0.5 + LEAST_SPREAD * abs(loss.mean) * at_most(
+        (loss.steps - 0.99) ** 2, 1.0
+    )
     # A loss that has always been zero has no unit, so any will do.
-    return stack([count, mean, variance]), Loss(count, loss, spread + (spread == 0), error < 0)
+    spread = spread + (spread == 0)
+    drift = loss.steps * loss.pace / (IDLE * spread)
+    return Context(loss.steps, spread, (loss.value < loss.mean) / (1 + drift * drift), size)
+
+
+def track_loss(old: Loss, value: Array) -> Loss:
+    steps = old.steps + 1
+    reach = where((steps > 5) & (old.variance > 0), OUTLIER * old.variance**0.5, inf)
+    error = between(value - old.mean, -reach, reach)
+    variance = old.variance + (error * error * (1 - 1 / steps) - old.variance) / steps
+    change = abs(value - old.value)
+    pace = change + (steps > 2) * (old.pace - change) / 2
+    return Loss(steps, old.mean + error / steps, variance, value, pace)
+
+
+def ceiling(spread: Array, rms: Array) -> Array:
+    # A loss that has hardly moved yet must not hold the multiplier down.
+    return CEILING * at_least(spread, 0.01) / rms
+
+
+def _remember(old: Columns, violation: Array, squared: Array, step: Array) -> Columns:
+    visits = old.visits + 1
+    share, first_rate = 1 / visits, 2 / (visits + 1)
+    smoothing = between(SMOOTHING * (step - old.last_step), first_rate, 1.0)
+    return Columns(
+        visits,
+        step,
+        violation,
+        old.offset,
+        old.smooth + smoothing * (violation - old.smooth),
+        old.mean + share * (violation - old.mean),
+        old.square + share * (squared - old.square),
+        old.recent_square + at_least(first_rate, RECENT) * (squared - old.recent_square),
+        old.strength,
+    )
 
 
 def adaptive_step(
-    old: Columns, integral: Array, violation: Array, gains: Gains, loss: Loss, size: int
+    old: Columns, multipliers: Array, violation: Array, gains: Gains, context: Context
 ) -> tuple[Columns, Array, Array]:
     """The new columns, integrals and multipliers. No constraint looks at another.
 
     The visits, the last step and the gains may be single numbers, so they are combined first.
     """
-    xp = library(violation)
-    visits, elapsed = old.visits + 1, loss.step - old.last_step
-    root, is_later = elapsed**0.5, visits > 1
-    smoothing = at_least(1 - (1 - SMOOTHING) ** elapsed, 2 / (visits + 1))
-    smooth = old.smooth + smoothing * (violation - old.smooth)
-    # An equality's strong gain can oscillate from step to step, which smoothing would hide.
-    flipped = choose(gains.floor < 0, old.violation * violation, old.smooth * smooth) < 0
-    flips = old.flips * gains.retention + flipped / root
-    calm = gains.flips / (gains.flips + flips)
-    very_calm = calm * calm
+    exp, tiny = library(violation).exp, negligible(violation)
+    step, spread, idle, size = context
+    squared, elapsed = violation * violation + tiny, step - old.last_step
+    new = _remember(old, violation, squared, step)
+    calm = exp(at_most(old.strength, 0.0) * 0.5)
+    surge = at_least(squared / new.square - SURGE, 0.0)
+    integral = exp(-BRAKE / new.visits * calm * surge) * (old.offset + multipliers)
+    magnitude, rms = abs(integral), new.square**0.5
 
-    # A size that followed a vanishing violation would raise the gains until they oscillate.
-    forgetting, squared = RECENT * very_calm, violation * violation + xp.finfo(calm.dtype).tiny
-    square = old.square + (squared - old.square) / visits
-    recent = old.recent_square
-    recent = recent + (forgetting + 1) / (forgetting + visits) * (squared - recent)
-    per_size, per_recent = square**-0.5, recent**-0.5
-    integral = integral * xp.exp(BRAKE / visits * calm * at_most(SURGE - squared / square, 0))
-
-    crowding = (elapsed / size) ** gains.shrink
-    natural, magnitude = loss.spread * crowding * per_size, abs(integral)
-    dominance = magnitude / natural
+    steady = at_most(new.smooth * new.smooth / new.recent_square, 1.0)
     # The share of the violation that will be left if it goes on falling at this pace.
-    horizon = at_most(LOOK_AHEAD / DOMINANCE**2 * (DOMINANCE + dominance) ** 2, gains.farthest)
-    left = 1 + horizon * (violation / smooth - 1)
-    steady = at_most(smooth * smooth / recent, 1)
-    left = xp.where(steady > CLEAR_SIGNAL**2, at_most(at_least(left, 0), 1), 1.0)
-    rate = (gains.integral + URGENCY * steady) * calm ** (1 / 3) * left
-    rate = at_most(rate * elapsed, at_least(rate, CATCH_UP / (visits + 30)))
+    left = between(LOOK_AHEAD * violation / (new.smooth + tiny) - (LOOK_AHEAD - 1), 0.0, 1.0)
+    left = where(steady > CLEAR_SIGNAL, left, 1.0)
 
-    # A loss at rest at its bottom shows that the multiplier is far too small to matter.
-    change = abs(loss.value - old.loss)
-    pace = change + 0.5**elapsed * (visits > 2) * (old.pace - change)
-    idle = (loss.is_low & is_later) / (1 + (visits / IDLE / loss.spread * pace) ** 2)
-    rate = rate + HASTE * root * idle * steady * very_calm * very_calm
+    rise = gains.rise * (1 + idle) * steady**STRICTNESS * left * (multipliers != 0.0)
+    flip = (old.violation * violation < 0.0) * (gains.flip + gains.jolt * at_most(surge, 1.0))
+    fall = gains.fall * (1.0 - steady) + flip
+    settling = (1 + new.visits / SETTLING) ** (-1 / 3)
+    strength = between(old.strength + settling * (rise - fall), WEAKEST, STRONGEST)
+    # Two visits, or visits far apart, say too little about the variance.
+    scatter = new.square - gains.centring * (new.visits > 2) / elapsed * new.mean * new.mean
+    scatter = at_least(scatter, LEAST_VARIANCE * new.square)
+    gain = gains.start * spread * (elapsed / size) ** 0.5 * exp(strength) / scatter
 
-    unit = magnitude + gains.base * very_calm**gains.shrink * natural
-    integral = integral + rate * unit * violation * per_recent
-    # A loss that has hardly moved yet must not hold the multiplier down.
-    ceiling = CEILING * at_least(loss.spread, 0.01) * crowding * per_size
-    # Conflicting constraints under SGD oscillate far below the ceiling, and get no better.
-    stuck = (dominance > DOMINANCE) & (integral * smooth > 0) & (recent > 0.8 * square)
-    unmet = old.unmet + (cast(stuck, calm) - old.unmet) / PATIENCE
-    unmet = xp.where((magnitude > 0.02 * ceiling) & (steady > 0.25), 1.0, unmet)
-    integral = at_most(at_least(integral, at_least(-ceiling, gains.floor)), ceiling)
+    growth = (gains.growth + gains.urgency * steady) * left + gains.haste * idle * steady
+    recent = (new.recent_square + LEAST_RECENT * new.square) ** 0.5
+    rate = gains.integral * gain * left + growth * magnitude / recent
+    integral, highest = integral + elapsed ** (2 / 3) * rate * violation, ceiling(spread, rms)
+    integral = between(integral, at_least(-highest, gains.floor), highest)
 
-    ahead = violation + gains.lead * is_later / elapsed * (violation - old.violation)
-    pull = gains.proportional * calm**gains.softening * unit * ahead * per_size
-    latest = (visits, loss.step, violation, old.offset, smooth, loss.value)
-    new = Columns(*latest, square, recent, flips, pace, unmet)
-    return new, integral, at_least(integral + pull, gains.floor)
-
-
-def seems_unmet(columns: Columns, earlier_square: Array, diverged: Array) -> Array:
-    """Which constraints to warn of. Once one is certain, its likely partners are named with it."""
-    most = columns.unmet.max()
-    # Under SGD the brake may cut a growing multiplier down before it has been stuck for long.
-    burst = ((columns.square > 10 * earlier_square) & (columns.unmet > 0.1)).any()
-    return ((most > 0.75) | burst | diverged) & (columns.unmet > most / 2)
-
-
-def exponentiated_step(
-    weights: Array, losses: Array, seen: Array, steps: Array, square: Array
-) -> tuple[Array, Array, Array]:
-    """The seen groups' weights to keep, those to use (up to a factor), and the mean square."""
-    xp = library(weights)
-    present = weights * seen
-    mass = present.sum()
-    excess = (losses - (present * losses).sum() / mass) * seen
-    square = square + ((excess * excess).sum() / seen.sum() - square) / (steps + 1)
-    excess = excess / (square + xp.finfo(weights.dtype).tiny) ** 0.5
-    kept = weights * xp.exp(at_most(GROUP_RATE * excess, 1))
-    kept = at_least(kept, GROUP_FLOOR / len(seen)) * seen
-    kept = kept * (mass / kept.sum())
-    used = kept * xp.exp(at_most(at_least(GROUP_PROPORTIONAL * excess, -1), 1))
-    return kept, used, square
+    ahead = violation + gains.lead * (new.visits > 1) / elapsed * (violation - old.violation)
+    ahead = ahead + gains.trend * steady * (violation - new.smooth)
+    moved = integral + (gain + OWN_GAIN * calm * magnitude / rms) * ahead
+    return Columns(*new[:-1], strength), integral, moved

@@ -1,34 +1,88 @@
-"""Adds a call's values to a player's tally, once the call is back-propagated.
+"""A step's values: added to a player's tally once their call is back-propagated, and averaged.
 
 Each value is weighted by the gradient. The weight cancels in the mean, so a loss scale has no
-effect.
+effect. The tally's rows are the weighted sums and the weights, and its last column is the loss's.
 """
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsaddle._checks import waiting_is_cheap
+from torchsaddle.nn._arrays import Array
 
-def counted_on_backward(result: Tensor, tally: Tensor, values: Tensor, at: Tensor | None) -> Tensor:
+
+def counted_on_backward(
+    result: Tensor, tally: Tensor, values: Tensor, at: Tensor | None, loss: Tensor | None
+) -> Tensor:
     """`result`, whose backward adds `values` to the columns `at` of `tally`, or to all of them."""
     if torch.compiler.is_compiling():
-        return _Counted.apply(result, tally, values, at)
-    if result.grad_fn is not None:
-        # On the node, because torch.save warns of a hook on the tensor.
-        result.grad_fn.register_prehook(lambda gradients: _add(tally, values, at, *gradients))
+        return _Counted.apply(result, tally, *_with_loss(tally, values, at, loss))
+    if (node := result.grad_fn) is None:
+        return result
+    # On the node, because torch.save warns of a hook on the tensor.
+    if waiting_is_cheap(tally):
+        exact = values.float() if values.dtype == torch.bfloat16 else values
+        call = exact.numpy(force=True).astype(float), at, 0.0 if loss is None else loss.item()
+        node.register_prehook(partial(_add_on_host, tally, *call))
+    else:
+        node.register_prehook(partial(_add, tally, *_with_loss(tally, values, at, loss)))
     return result
 
 
-def _add(tally: Tensor, values: Tensor, at: Tensor | None, gradient: Tensor | None) -> None:
-    if gradient is None:
+def means_and_seen(columns: Array, of_loss: Array) -> tuple[Array, Array, Array, Array]:
+    """The columns' means and whether to learn from each, and then the same of the loss.
+
+    Nothing counts as seen if any value is not finite.
+    """
+    sums, weights, loss_sum, loss_weight = columns[0], columns[1], of_loss[0], of_loss[1]
+    # Zero times a sum is NaN just where the sum is not finite.
+    zero = ((sums * sums).sum() + loss_sum * loss_sum) * 0
+    return sums / weights, weights > zero, loss_sum / loss_weight, loss_weight > zero
+
+
+def _with_loss(
+    tally: Tensor, values: Tensor, at: Tensor | None, loss: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    if loss is None:
+        return values.detach(), at
+    values = torch.cat([values.detach(), loss.detach().reshape(1).to(values.device)])
+    if at is None:
+        return values, None
+    return values, torch.nn.functional.pad(at, (0, 1), value=tally.shape[1] - 1)
+
+
+def _add(tally: Tensor, values: Tensor, at: Tensor | None, gradients: Any) -> None:
+    if gradients[0] is None:
         return
-    weight = gradient.detach().abs().to(tally.dtype).expand_as(values)
+    weight = gradients[0].detach().abs().to(tally.dtype).expand_as(values)
     entries = torch.stack([values * weight, weight])
     if at is None:
         tally.add_(entries)
     else:
         tally.index_add_(1, at, entries)
+
+
+# A value that is not finite is dealt with at the step.
+@np.errstate(all="ignore")
+def _add_on_host(
+    tally: Tensor, values: Array, at: Tensor | None, loss: float, gradients: Any
+) -> None:
+    if gradients[0] is None:
+        return
+    weight, view = abs(gradients[0].item()), tally.numpy()
+    sums, weights = view[0], view[1]
+    if at is None:
+        sums[:-1] += weight * values
+        weights += weight
+    else:
+        np.add.at(sums, at.numpy(), weight * values)
+        np.add.at(weights, at.numpy(), weight)
+        weights[-1] += weight
+    sums[-1] += weight * loss
 
 
 class _Counted(torch.autograd.Function):
@@ -44,5 +98,5 @@ class _Counted(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
         tally, values, at = ctx.call
-        _add(tally, values, at, gradient)
+        _add(tally, values, at, [gradient])
         return gradient, None, None, None

@@ -9,16 +9,21 @@ from torch import Tensor
 from torchsaddle.nn._arrays import (
     Array,
     at_least,
+    at_most,
     cast,
     library,
-    means_and_seen,
-    stack,
     views,
     write,
+    write_rows,
 )
-from torchsaddle.nn._control import anchored, exponentiated_step
+from torchsaddle.nn._fixed_rate import anchored
+from torchsaddle.nn._tally import means_and_seen
 from torchsaddle.nn.player import Player, as_index
 from torchsaddle.sets import Simplex
+
+GROUP_RATE, GROUP_PROPORTIONAL = 0.01, 0.1
+#: No weight falls below this share of an equal one, so that a group can always come back.
+GROUP_FLOOR = 1e-4
 
 
 class WorstGroup(Player):
@@ -79,31 +84,48 @@ class WorstGroup(Player):
         groups = as_index("groups", groups, "losses", losses)
         weights, losses = self._pick(self._follow(losses), "groups", groups), losses.flatten()
         counts = weights.new_zeros(self.size).index_add(0, groups, torch.ones_like(weights))
-        return self._count((weights / counts[groups] * losses).sum(), losses.detach(), groups)
+        return self._count((weights / counts[groups] * losses).sum(), losses, groups)
 
     def _start(self, public: Tensor) -> Tensor:
         return public.fill_(1 / self.size)
 
     def _learn(self) -> None:
         tally, shared, memory, public = views(self._tally, self.shared, self.memory, self.weights)
-        (means, seen), xp = means_and_seen(tally[:, :-1]), library(tally)
+        (means, seen, *_), xp = means_and_seen(tally[:, :-1], tally[:, -1]), library(tally)
         (last, anchor, offset), (steps, square) = memory, shared
         losses, weights = xp.where(seen, means, last), public + offset
         if self.lr is None:
-            kept, moved, square = exponentiated_step(weights, losses, seen, steps, square)
+            kept, moved, square = _exponentiated_step(weights, losses, seen, steps, square)
             moved = moved * ((public * seen).sum() / moved.sum())
         else:
             write(anchor, weights, (steps == 0) & seen.any())
             point, anchor = anchored(weights, anchor, self.lr * losses)
             kept = moved = _share_out((weights * seen).sum(), point, seen)
         moved = cast(moved, public)
-        write(memory, stack([losses, anchor, kept - moved]), seen)
-        write(shared, stack([steps + 1, square]), seen.any())
+        write_rows(memory, (losses, anchor, kept - moved), seen)
+        write_rows(shared, (steps + 1, square), seen.any())
         write(public, moved, seen)
         self._forget()
 
     def _charts(self) -> dict[str, Tensor]:
         return self._labelled("group_loss", self.memory[0]) | self._labelled("weight", self.weights)
+
+
+def _exponentiated_step(
+    weights: Array, losses: Array, seen: Array, steps: Array, square: Array
+) -> tuple[Array, Array, Array]:
+    """The seen groups' weights to keep, those to use (up to a factor), and the mean square."""
+    xp = library(weights)
+    present = weights * seen
+    mass = present.sum()
+    excess = (losses - (present * losses).sum() / mass) * seen
+    square = square + ((excess * excess).sum() / seen.sum() - square) / (steps + 1)
+    excess = excess / (square + xp.finfo(weights.dtype).tiny) ** 0.5
+    kept = weights * xp.exp(at_most(GROUP_RATE * excess, 1))
+    kept = at_least(kept, GROUP_FLOOR / len(seen)) * seen
+    kept = kept * (mass / kept.sum())
+    used = kept * xp.exp(at_most(at_least(GROUP_PROPORTIONAL * excess, -1), 1))
+    return kept, used, square
 
 
 def _share_out(mass: Array, point: Array, seen: Array) -> Array:

@@ -58,7 +58,9 @@ class Player(nn.Module):
     def _forget(self) -> None:
         self._tally.zero_()
 
-    def _count(self, result: Tensor, values: Tensor, at: Tensor | None) -> Tensor:
+    def _count(
+        self, result: Tensor, values: Tensor, at: Tensor | None, loss: Tensor | None = None
+    ) -> Tensor:
         if not torch.is_grad_enabled():
             return result
         if not torch.compiler.is_compiling() and self._unattended_calls is not None:
@@ -69,7 +71,7 @@ class Player(nn.Module):
                     "pass it to Minimax(optimizer, player)",
                     stacklevel=5,
                 )
-        return counted_on_backward(result, self._tally, values, at)
+        return counted_on_backward(result, self._tally, values, at, loss)
 
     def _sum_over_ranks(self, device: torch.device, group: Any) -> None:
         if self._tally.device.type == "cpu" != device.type:

@@ -17,7 +17,7 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 from torchsaddle.nn.player import Player
 from torchsaddle.optim._minimax_average import Average
 
-FORMAT = 1
+FORMAT = 2
 #: Distributed checkpoints keep only "state" and "param_groups", so our entries live inside them.
 GROUP_KEY, STATE_KEY = "minimax", "minimax_average"
 Step = TypeVar("Step", bound=Callable[..., Any])

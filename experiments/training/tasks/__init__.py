@@ -1,6 +1,14 @@
 """The tasks by name."""
 
-from experiments.training.tasks import development, further, gan, hard, held_out, nonlinear
+from experiments.training.tasks import (
+    development,
+    equations,
+    further,
+    gan,
+    hard,
+    held_out,
+    nonlinear,
+)
 from experiments.training.tasks.base import Task
 
 DEVELOPMENT: dict[str, type[Task]] = {
@@ -12,11 +20,13 @@ DEVELOPMENT: dict[str, type[Task]] = {
     "curve": development.Curve,
     "examples": development.Examples,
     "worst_digit": development.WorstDigit,
-    "burgers": hard.Burgers,
+    "burgers": equations.Burgers,
     "tube": hard.Tube,
     "whitening": hard.Whitening,
     "retention": hard.Retention,
     "experts": hard.Experts,
+    "oscillator": equations.Oscillator,
+    "poisson": equations.Poisson,
 }
 HELD_OUT: dict[str, type[Task]] = {
     "odds": held_out.Odds,
@@ -30,9 +40,11 @@ HELD_OUT: dict[str, type[Task]] = {
     "components": further.Components,
     "noise": further.Noise,
     "codes": further.Codes,
-    "oscillator": nonlinear.Oscillator,
     "moments": nonlinear.Moments,
     "steering": nonlinear.Steering,
     "norms": nonlinear.Norms,
+    "reaction": equations.Reaction,
+    "transport": nonlinear.Transport,
+    "pendulum": nonlinear.Pendulum,
 }
 TASKS = DEVELOPMENT | HELD_OUT | {"gan": gan.RingGAN}

@@ -1,9 +1,6 @@
 """Development tasks on which simpler rules failed."""
 
-import math
-
 import torch
-from scipy.io import loadmat
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
@@ -15,42 +12,6 @@ from experiments.training.tasks.base import (
     perceptron,
     squared_norm,
 )
-
-
-class Burgers(Constrained):
-    """The least residual of Burgers' equation, with 32 initial and boundary values as equalities.
-
-    The test objective is the relative error against the solution of Raissi et al.
-    """
-
-    size, equality, price, batch_size = 32, True, 0.6, 64
-    adam_lr, sgd_lr = 0.005, 0.02
-    VISCOSITY, SPACING = 0.01 / math.pi, 0.02
-
-    def __init__(self) -> None:
-        super().__init__()
-        known = loadmat(data.file("training/burgers_shock.mat"))
-        x, t, u = (torch.tensor(known[key]).float().ravel() for key in ("x", "t", "usol"))
-        self.training_part = self.test_part = Part(torch.cartesian_prod(x, t), u, u)
-        start = torch.cartesian_prod(torch.linspace(-1, 1, 20), torch.zeros(1))
-        walls = torch.cartesian_prod(torch.tensor([-1.0, 1.0]), torch.arange(1, 7) / 6)
-        self.edge = torch.cat([start, walls])
-        self.edge_values = -(math.pi * self.edge[:, 0]).sin()
-        self.stencil = self.SPACING * torch.tensor([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
-        self.network = perceptron(2, 24, 24, 1, activation=nn.Tanh)
-
-    def terms(self, part: Part) -> tuple[Tensor, Tensor]:
-        points = torch.cat([self.edge, (self.stencil[:, None] + part.inputs).flatten(0, 1)])
-        edge, inside = self.network(points)[:, 0].tensor_split([self.size])
-        u, right, left, later, earlier = inside.view(5, -1)
-        transport = (later - earlier + u * (right - left)) / (2 * self.SPACING)
-        diffusion = self.VISCOSITY / self.SPACING**2 * (right + left - 2 * u)
-        return (transport - diffusion).square().mean(), edge - self.edge_values
-
-    def metrics(self) -> dict[str, float]:
-        points, exact, _ = self.test_part
-        error = (self.network(points)[:, 0] - exact).norm() / exact.norm()
-        return super().metrics() | {"test_objective": float(error)}
 
 
 class Tube(EachExample):

@@ -11,28 +11,6 @@ from experiments.training.data import Part
 from experiments.training.tasks.base import Constrained, perceptron
 
 
-class Oscillator(Constrained):
-    """The least residual of u″ + u′ + 9u = 0, with u(0) = 1 and u′(0) = 0 as equalities."""
-
-    size, equality, price, batch_size = 2, True, 2.0, 32
-    adam_lr, sgd_lr = 0.005, 0.002
-    SPACING = 0.05
-
-    def __init__(self) -> None:
-        super().__init__()
-        times = torch.linspace(0, 2, 201)
-        self.training_part = self.test_part = Part(times, times, times)
-        self.stencil = self.SPACING * torch.tensor([[-1], [0], [1]])
-        self.network = perceptron(1, 24, 24, 1, activation=nn.Tanh)
-
-    def terms(self, part: Part) -> tuple[Tensor, Tensor]:
-        times = self.stencil + torch.cat([torch.zeros(1), part.inputs])
-        earlier, u, later = self.network(times[..., None])[..., 0]
-        speed = (later - earlier) / (2 * self.SPACING)
-        residual = (later + earlier - 2 * u) / self.SPACING**2 + speed + 9 * u
-        return residual[1:].square().mean(), torch.stack([u[0] - 1, speed[0]])
-
-
 class Moments(Constrained):
     """The map that moves Gaussian noise least, while its output takes seven given moments."""
 
@@ -73,6 +51,54 @@ class Steering(Constrained):
         speed, heading = controls[:, 0], controls[:, 1].cumsum(0) * math.pi / 30
         end = [(speed * heading.cos()).mean(), (speed * heading.sin()).mean(), heading[-1]]
         return controls.square().sum(-1).mean(), torch.stack(end) - part.targets
+
+
+class Transport(Constrained):
+    """The cheapest plan, less a little entropy, that moves one histogram onto another."""
+
+    size, equality, price = 24, True, 1.2
+    adam_lr, sgd_lr = 0.03, 10.0
+
+    def __init__(self) -> None:
+        super().__init__()
+        places = torch.linspace(0, 1, 12)
+        shares = torch.stack([-3 * places, -12 * (places - 0.7).square()]).softmax(-1).ravel()
+        self.training_part = self.test_part = Part((places[:, None] - places) ** 2, shares, shares)
+        self.logits = nn.Parameter(0.1 * torch.randn(12, 12))
+
+    def draw(self) -> Part:
+        return self.training_part
+
+    def terms(self, part: Part) -> tuple[Tensor, Tensor]:
+        logs = self.logits.ravel().log_softmax(0).view(12, 12)
+        plan = logs.exp()
+        cost = (plan * (part.inputs + 0.05 * (logs + math.log(144)))).sum()
+        return cost, torch.cat([plan.sum(1), plan.sum(0)]) - part.targets
+
+
+class Pendulum(Constrained):
+    """The least torque that swings a pendulum up in 16 steps, with its dynamics as equalities."""
+
+    size, equality, price, cosine = 32, True, 2.0, True
+    adam_lr, sgd_lr = 0.03, 0.03
+    SPACING = 0.25
+
+    def __init__(self) -> None:
+        super().__init__()
+        ends = torch.tensor([[0.0, 0.0], [math.pi, 0.0]])
+        self.training_part = self.test_part = Part(ends, ends, ends)
+        line = torch.lerp(ends[0], ends[1], torch.arange(1, 16)[:, None] / 16)
+        self.states = nn.Parameter(line + 0.05 * torch.randn(15, 2))
+        self.torques = nn.Parameter(0.05 * torch.randn(16))
+
+    def draw(self) -> Part:
+        return self.training_part
+
+    def terms(self, part: Part) -> tuple[Tensor, Tensor]:
+        path = torch.cat([part.inputs[:1], self.states, part.inputs[1:]])
+        angle, speed = ((path[1:] + path[:-1]) / 2).T
+        change = self.SPACING * torch.stack([speed, self.torques - angle.sin()], -1)
+        return self.torques.square().mean(), (path.diff(dim=0) - change).ravel()
 
 
 class Norms(Constrained):
