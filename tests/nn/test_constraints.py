@@ -73,6 +73,38 @@ def test_a_loss_that_hardly_moves_does_not_hold_the_multiplier_back():
     assert x.item() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_equality_does_not_stiffen_a_loss_that_falls_by_itself(seed):
+    # The loss falls from about 10⁴, and each constraint holds nearly from the start.
+    torch.manual_seed(seed)
+    A, c = torch.randn(3, 12, dtype=torch.float64), 30 * torch.randn(12, dtype=torch.float64)
+    c = c - A.T @ torch.linalg.solve(A @ A.T, A @ c)
+    x = train(
+        lambda x: ((x - c).square().sum(), A @ x), Constraints(3, True), [0.01] * 12, Adam, 0.5, 600
+    )
+    assert (x - c).norm() < 0.01 * c.norm()
+
+
+def test_nearly_parallel_equalities_under_plain_sgd():
+    A = torch.tensor([[1.0, 0.0], [0.9, 0.2]], dtype=torch.float64)
+    solution = torch.tensor([1.0, -2.0], dtype=torch.float64)
+
+    def terms(x):
+        return (x - 1).square().sum(), A @ (x - solution)
+
+    x = train(terms, Constraints(2, equality=True), [0.0, 0.0], steps=1500)
+    torch.testing.assert_close(x, solution, atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("size", [1, 20])
+@pytest.mark.parametrize("equality", [False, True])
+def test_a_violation_that_is_always_zero_leaves_the_multiplier_at_zero(size, equality):
+    limits = Constraints(size, equality)
+    train(lambda x: (1e9 * x * x, 0 * x.expand(size)), limits, 1.0, Adam, steps=20)
+    assert not limits.multipliers.any()
+    assert limits.memory.isfinite().all()
+
+
 def test_a_surge_of_the_violation_cuts_the_multiplier():
     limits = Constraints(1)
     limits.multipliers.fill_(100)
@@ -91,8 +123,9 @@ def test_each_kind_in_a_mixed_set_moves_as_it_would_among_its_own():
         torch.testing.assert_close(feed(mixed, call), expected)
 
 
-def test_one_constraint_an_example():
-    targets, limits = 4 * torch.rand(400).double() - 1, Constraints(400)
+@pytest.mark.parametrize("equality", [False, True])
+def test_one_constraint_an_example(equality):
+    targets, limits = 4 * torch.rand(400).double() - 1, Constraints(400, equality)
     batches = iter(torch.arange(400).split(100) * 300)
 
     def terms(x):
@@ -100,7 +133,7 @@ def test_one_constraint_an_example():
         return (x - targets)[rows].square().sum(), x[rows] - 1, rows
 
     x = train(terms, limits, [0.0] * 400, lr=0.2, steps=1200)
-    torch.testing.assert_close(x, targets.clamp(max=1), atol=0.02, rtol=0)
+    torch.testing.assert_close(x, targets.clamp(1 if equality else None, 1), atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize(("kind", "loss_unit"), [(SGD, 1), (AdamW, 1024.0)])
@@ -152,6 +185,17 @@ def test_stepping_only_the_observed_rows_changes_nothing():
     for _ in range(30):
         call = torch.randn(200), torch.randint(300, (200,))
         torch.testing.assert_close(feed(sparse, call), feed(dense, call))
+
+
+@pytest.mark.parametrize("lr", [None, 0.1])
+def test_floats_and_arrays_give_the_same(lr, monkeypatch):
+    def run(few):
+        monkeypatch.setattr("torchsaddle.nn._advance.FEW", few)
+        limits = Constraints(4, [True, False, True, False], lr)
+        x = train(lambda x: ((x - 2).square().sum(), x * x - 1), limits, [0, 0.5, 1, 3], steps=40)
+        return x, limits.state_dict()
+
+    torch.testing.assert_close(run(0), run(4))
 
 
 def test_only_a_call_that_is_back_propagated_counts():

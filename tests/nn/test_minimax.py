@@ -1,6 +1,5 @@
 import copy
 import io
-from pathlib import Path
 
 import pytest
 import torch
@@ -112,27 +111,6 @@ def test_resume_is_exact(lr, dtype):
     expected = fit.run(optimizer, 6).outcome(optimizer)
     assert_same(resumed.run(later, 6).outcome(later), expected)
     assert_same(copied.run(its_optimizer, 6).outcome(its_optimizer), expected)
-
-
-def test_the_first_format_still_loads():
-    saved = torch.load(Path(__file__).with_name("minimax_format_1.pt"))
-    fit = Fit()
-    optimizer = fit.minimax()
-    fit.network.load_state_dict(saved["network"])
-    optimizer.load_state_dict(saved["optimizer"])
-    assert_same(fit.outcome(optimizer), saved["outcome"])
-
-
-def test_a_run_resumed_from_the_first_format_meets_its_limits():
-    saved, fit = torch.load(Path(__file__).with_name("minimax_format_1.pt")), Fit()
-    optimizer = fit.minimax()
-    fit.network.load_state_dict(saved["network"])
-    optimizer.load_state_dict(saved["optimizer"])
-    fit.run(optimizer, 500)
-    with optimizer.estimate():
-        outputs = fit.network(fit.data[0])
-    assert outputs.mean().item() == pytest.approx(0.3, abs=0.02)
-    assert outputs.square().mean(0)[:2].max() < 0.02
 
 
 def test_a_state_of_other_players_is_refused_and_one_of_none_is_noted():

@@ -32,6 +32,11 @@ def negligible(like: Array) -> float:
     return 1e-19 if getattr(like, "itemsize", 8) < 8 else 1e-150
 
 
+def is_used(factor: Array) -> bool:
+    """False for a plain zero, whose term can be left out."""
+    return type(factor) is not float or factor != 0
+
+
 def at_least(array: Array, bound: Array) -> Array:
     """If `array` is a float, `bound` must be one too."""
     if type(array) is float:

@@ -7,7 +7,16 @@ chosen.
 from math import inf
 from typing import NamedTuple
 
-from torchsaddle.nn._arrays import Array, at_least, at_most, between, library, negligible, where
+from torchsaddle.nn._arrays import (
+    Array,
+    at_least,
+    at_most,
+    between,
+    is_used,
+    library,
+    negligible,
+    where,
+)
 
 #: The rates at which the violation and its square are smoothed.
 SMOOTHING, RECENT = 0.25, 0.1
@@ -156,6 +165,35 @@ def _remember(old: Columns, violation: Array, squared: Array, step: Array) -> Co
     )
 
 
+def _adapt(
+    old: Columns, new: Columns, gains: Gains, pressure: Array, steady: Array, surge: Array
+) -> Array:
+    """The new strength: higher for a violation that stays, and lower for one that swings."""
+    flip = gains.flip + gains.jolt * at_most(surge, 1.0) if is_used(gains.jolt) else gains.flip
+    fall = gains.fall * (1.0 - steady) + flip * (old.violation * new.violation < 0.0)
+    rise = gains.rise * pressure * steady**STRICTNESS
+    settling = (1 + new.visits / SETTLING) ** (-1 / 3)
+    return between(old.strength + settling * (rise - fall), WEAKEST, STRONGEST)
+
+
+def _scatter(new: Columns, gains: Gains, elapsed: Array) -> Array:
+    """The square of the violation's unit."""
+    if not is_used(gains.centring):
+        return new.square
+    # Two visits, or visits far apart, say too little about the variance.
+    variance = new.square - gains.centring * (new.visits > 2) / elapsed * new.mean * new.mean
+    return at_least(variance, LEAST_VARIANCE * new.square)
+
+
+def _extrapolate(old: Columns, new: Columns, gains: Gains, steady: Array, elapsed: Array) -> Array:
+    ahead = new.violation
+    if is_used(gains.lead):
+        ahead = ahead + gains.lead * (new.visits > 1) / elapsed * (new.violation - old.violation)
+    if is_used(gains.trend):
+        ahead = ahead + gains.trend * steady * (new.violation - new.smooth)
+    return ahead
+
+
 def adaptive_step(
     old: Columns, multipliers: Array, violation: Array, gains: Gains, context: Context
 ) -> tuple[Columns, Array, Array]:
@@ -177,15 +215,10 @@ def adaptive_step(
     left = between(LOOK_AHEAD * violation / (new.smooth + tiny) - (LOOK_AHEAD - 1), 0.0, 1.0)
     left = where(steady > CLEAR_SIGNAL, left, 1.0)
 
-    rise = gains.rise * (1 + idle) * steady**STRICTNESS * left * (multipliers != 0.0)
-    flip = (old.violation * violation < 0.0) * (gains.flip + gains.jolt * at_most(surge, 1.0))
-    fall = gains.fall * (1.0 - steady) + flip
-    settling = (1 + new.visits / SETTLING) ** (-1 / 3)
-    strength = between(old.strength + settling * (rise - fall), WEAKEST, STRONGEST)
-    # Two visits, or visits far apart, say too little about the variance.
-    scatter = new.square - gains.centring * (new.visits > 2) / elapsed * new.mean * new.mean
-    scatter = at_least(scatter, LEAST_VARIANCE * new.square)
-    gain = gains.start * spread * (elapsed / size) ** 0.5 * exp(strength) / scatter
+    # A slack inequality has no multiplier, and its steady violation is no reason for more gain.
+    strength = _adapt(old, new, gains, (1 + idle) * left * (multipliers != 0.0), steady, surge)
+    gain = gains.start * spread * (elapsed / size) ** 0.5 * exp(strength)
+    gain = gain / _scatter(new, gains, elapsed)
 
     growth = (gains.growth + gains.urgency * steady) * left + gains.haste * idle * steady
     recent = (new.recent_square + LEAST_RECENT * new.square) ** 0.5
@@ -193,7 +226,6 @@ def adaptive_step(
     integral, highest = integral + elapsed ** (2 / 3) * rate * violation, ceiling(spread, rms)
     integral = between(integral, at_least(-highest, gains.floor), highest)
 
-    ahead = violation + gains.lead * (new.visits > 1) / elapsed * (violation - old.violation)
-    ahead = ahead + gains.trend * steady * (violation - new.smooth)
+    ahead = _extrapolate(old, new, gains, steady, elapsed)
     moved = integral + (gain + OWN_GAIN * calm * magnitude / rms) * ahead
     return Columns(*new[:-1], strength), integral, moved

@@ -1,0 +1,42 @@
+"""Each sample holds `Fit` after some steps, as the release that wrote its format saved it."""
+
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.nn.fit import Fit, assert_same
+
+SAMPLES = ["minimax_format_1.pt", "minimax_format_1_late.pt", "minimax_format_2.pt"]
+
+
+def resumed(name):
+    saved, fit = torch.load(Path(__file__).with_name(name)), Fit()
+    optimizer = fit.minimax()
+    fit.network.load_state_dict(saved["network"])
+    optimizer.load_state_dict(saved["optimizer"])
+    return saved, fit, optimizer
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_saved_run_loads_whole_and_goes_on_to_meet_its_limits(name):
+    saved, fit, optimizer = resumed(name)
+    assert_same(fit.outcome(optimizer), saved["outcome"])
+    fit.run(optimizer, 500)
+    with optimizer.estimate():
+        outputs = fit.network(fit.data[0])
+    assert outputs.mean().item() == pytest.approx(0.3, abs=0.02)
+    assert outputs.square().mean(0)[:2].max() < 0.02
+
+
+def test_the_multipliers_of_the_first_format_do_not_jump():
+    saved, fit, optimizer = resumed("minimax_format_1_late.pt")
+    fit.run(optimizer, 1)
+    torch.testing.assert_close(fit.limits.multipliers, saved["outcome"][2], atol=0, rtol=0.25)
+
+
+@pytest.mark.parametrize("name", SAMPLES[1:])
+def test_a_pickled_player_opens_as_its_state_does(name):
+    saved, fit, _ = resumed(name)
+    assert_same(pickle.loads(saved["pickled"]).state_dict(), fit.limits.state_dict())
