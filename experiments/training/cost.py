@@ -9,7 +9,7 @@ from experiments.training import methods, rivals
 from experiments.training.tasks import TASKS
 
 RULES = (methods.minimax, rivals.cooper_ascent, rivals.cooper_nupi, rivals.cooper_augmented)
-ROUNDS, STEPS = 9, 40
+ROUNDS, STEPS = 30, 50
 
 
 def main() -> None:

@@ -179,6 +179,13 @@ def test_the_calls_of_a_step_are_averaged_and_unobserved_constraints_stay():
     assert_same(feed(limits, ([1.0], [0]))[1:], moved[1:])
 
 
+@pytest.mark.parametrize("size", [3, 300])
+def test_a_batch_may_observe_no_constraint(size):
+    limits = Constraints(size)
+    before = feed(limits, ([1.0], [2]))
+    assert_same(feed(limits, (torch.zeros(0), torch.zeros(0).long())), before)
+
+
 def test_stepping_only_the_observed_rows_changes_nothing():
     sparse, dense = Constraints(300), Constraints(300)
     dense._observed = None

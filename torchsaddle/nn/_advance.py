@@ -1,6 +1,7 @@
 """Applies a rule to the observed constraints, in place and by the cheapest route."""
 
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from torchsaddle.nn._control import LARGEST, Columns, Context, Gains
 
 #: Up to this many constraints on the CPU, a loop over floats is faster than NumPy.
 FEW = 12
+OFFSET = Columns._fields.index("offset")
 #: From the columns, multipliers, violations, gains and one more argument of its own, a rule makes
 #: the new columns, integrals and multipliers.
 Rule = Callable[[Columns, Array, Array, Gains, Any], tuple[Columns, Array, Array]]
@@ -19,16 +21,16 @@ def advance(
     rows: Array, multipliers: Array, means: Array, seen: Array, gains: Gains, rule: Rule, given: Any
 ) -> None:
     on_host = not isinstance(rows, Tensor)
-    if on_host and len(means) <= FEW:
+    if on_host and 0 < len(means) <= FEW:
         _one_by_one(rows, multipliers, means, seen, gains, rule, given)
         return
     old = Columns(*rows)
-    if on_host and isinstance(given, Context) and old.visits.min() == given.step - 1:
+    if on_host and isinstance(given, Context) and old.visits.min(initial=inf) == given.step - 1:
         # Every constraint was seen in every step, and single numbers cost less.
         old = Columns(given.step - 1, given.step - 1, *old[2:])
     new, integral, moved = rule(old, multipliers, means, gains, given)
     moved = cast(between(moved, gains.floor, LARGEST), multipliers)
-    write_rows(rows, (*new[:3], integral - moved, *new[4:]), seen)
+    write_rows(rows, (*new[:OFFSET], integral - moved, *new[OFFSET + 1 :]), seen)
     write(multipliers, moved, seen)
 
 
@@ -36,10 +38,13 @@ def _one_by_one(
     rows: Array, multipliers: Array, means: Array, seen: Array, gains: Gains, rule: Rule, given: Any
 ) -> None:
     is_mixed = not isinstance(gains.floor, float)
-    lists = rows.T.tolist(), multipliers.tolist(), means.tolist(), seen.tolist()
+    columns = rows.T.tolist()
+    lists = columns, multipliers.tolist(), means.tolist(), seen.tolist()
     for at, (column, multiplier, mean, is_seen) in enumerate(zip(*lists, strict=True)):
         if is_seen:
             own = Gains(*(row.item(at) for row in gains)) if is_mixed else gains
-            new, integral, moved = rule(Columns(*column), multiplier, mean, own, given)
+            new, integral, moved = rule(Columns._make(column), multiplier, mean, own, given)
             multipliers[at] = between(moved, own.floor, LARGEST)
-            rows[:, at] = (*new[:3], integral - multipliers.item(at), *new[4:])
+            column[:] = new
+            column[OFFSET] = integral - multipliers.item(at)
+    rows.T[:] = columns

@@ -82,11 +82,13 @@ def write(target: Array, new: Array, where: Array) -> None:
 
 
 def write_rows(target: Array, rows: Any, where: Array) -> None:
-    """Some of the rows may be single numbers."""
+    """A row may be a single number, but no view of another row of `target`."""
     if isinstance(target, Tensor):
         write(target, torch.stack(torch.broadcast_tensors(*rows)), where)
         return
-    new = np.empty_like(target)
+    is_whole = np.count_nonzero(where) == where.size
+    new = target if is_whole else np.empty_like(target)
     for place, row in enumerate(rows):
         new[place] = row
-    np.copyto(target, new, where=where)
+    if not is_whole:
+        np.copyto(target, new, where=where)

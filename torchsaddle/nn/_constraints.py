@@ -37,13 +37,12 @@ class Constraints(Player):
     `Minimax` steps the multipliers λ on the mean violation g of the calls that were
     back-propagated. By default they follow a proportional-integral rule with no rate to tune:
 
-        u = |I| + a·(spread of the loss)/σ
-        I ← P(I + rate·u·g/σ′)        λ = P(I + gain·u·g/σ)
+        I ← P(I + rate·g)        λ = P(I + gain·g)
 
-    P keeps an inequality's multiplier at or above zero. σ and σ′ are the root mean squares of g
-    over the run and lately. `rate` and `gain` fall as g changes sign. `rate` also falls while g is
-    about to vanish anyway, and rises while the loss rests at its bottom. An equality has a far
-    larger `gain`. docs/constraints.md has the constants. This rule is measured, and not proven.
+    P keeps an inequality's multiplier at or above zero. Each constraint finds its own `gain`, in
+    units of the loss's spread over g²: it rises while g stays, and falls while g swings. `rate`
+    follows `gain` and grows with I, but pauses while g is about to vanish anyway.
+    docs/constraints.md has the whole rule, which is measured and not proven.
 
     With `lr`, they take the augmented step, with an anchor λ̂:
 
@@ -101,6 +100,9 @@ class Constraints(Player):
         self._steps, self._warned = 0, False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_was_broken" in state and state["_observed"]:
+            # Format 1 ended each pending index with the loss's column.
+            state = state | {"_observed": [index[:-1] for index in state["_observed"]]}
         super().__setstate__(state | {"_gains": None, "_watch": None})
         upgrade(self.memory, self.equality)
 
@@ -148,9 +150,8 @@ class Constraints(Player):
 
     def _gathered(self, violations: Any, loss: Tensor) -> Tensor:
         if isinstance(violations, Tensor):
-            return (
-                violations.to(loss.device) if violations.is_cpu and not loss.is_cpu else violations
-            )
+            is_left_behind = violations.is_cpu and not loss.is_cpu
+            return violations.to(loss.device) if is_left_behind else violations
         if isinstance(violations, Mapping):
             if set(violations) != set(self.names or ()):
                 raise ValueError(
@@ -187,9 +188,7 @@ class Constraints(Player):
         upgrade(self.memory, self.equality)
         self._watch = None
 
-    def _learn(self) -> None:
-        if self._observed == []:
-            return
+    def _move_multipliers(self) -> None:
         buffers: Any = self._buffers
         tally, shared, memory, multipliers = views(
             self._tally, buffers["shared"], buffers["memory"], buffers["multipliers"]
@@ -216,7 +215,12 @@ class Constraints(Player):
             advance(observed, moved, means, seen, gains, *rule)
             rows[:, index], multipliers[index] = observed, moved
         write_loss(shared, memory, loss, is_seen)
-        # Setting a module's attribute in the usual way costs as much as ten steps of the rule.
+
+    def _learn(self) -> None:
+        if self._observed == []:
+            return
+        self._move_multipliers()
+        # Module.__setattr__ is slow.
         vars(self)["_steps"] += 1
         if self._steps % CHECK_EVERY == 0 and self.lr is None and not self._warned:
             self._warn_of_unmet()

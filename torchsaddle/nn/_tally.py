@@ -24,9 +24,10 @@ def counted_on_backward(
     if (node := result.grad_fn) is None:
         return result
     # On the node, because torch.save warns of a hook on the tensor.
-    if waiting_is_cheap(tally):
+    if type(result) is Tensor and waiting_is_cheap(tally):
         exact = values.float() if values.dtype == torch.bfloat16 else values
-        call = exact.numpy(force=True).astype(float), at, 0.0 if loss is None else loss.item()
+        columns = None if at is None else at.numpy()
+        call = exact.numpy(force=True).astype(float), columns, 0.0 if loss is None else loss.item()
         node.register_prehook(partial(_add_on_host, tally, *call))
     else:
         node.register_prehook(partial(_add, tally, *_with_loss(tally, values, at, loss)))
@@ -68,9 +69,7 @@ def _add(tally: Tensor, values: Tensor, at: Tensor | None, gradients: Any) -> No
 
 # A value that is not finite is dealt with at the step.
 @np.errstate(all="ignore")
-def _add_on_host(
-    tally: Tensor, values: Array, at: Tensor | None, loss: float, gradients: Any
-) -> None:
+def _add_on_host(tally: Tensor, values: Array, at: Array, loss: float, gradients: Any) -> None:
     if gradients[0] is None:
         return
     weight, view = abs(gradients[0].item()), tally.numpy()
@@ -79,8 +78,8 @@ def _add_on_host(
         sums[:-1] += weight * values
         weights += weight
     else:
-        np.add.at(sums, at.numpy(), weight * values)
-        np.add.at(weights, at.numpy(), weight)
+        np.add.at(sums, at, weight * values)
+        np.add.at(weights, at, weight)
         weights[-1] += weight
     sums[-1] += weight * loss
 
