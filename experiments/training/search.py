@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from experiments.training import rivals
@@ -71,8 +72,9 @@ class Trial:
         if issubclass(TASKS[self.task], Robust):
             return {rule: self.tune(rule, [(-6,), (-4,), (-2,)]) for rule in rivals.FOR_GROUPS}
         (lr,) = self.tune(rivals.cooper_ascent, [(place,) for place in range(-8, 3)])
-        # Where ascent is unstable its best rate says little, so one start ignores it.
+        # Where ascent is unstable its best rate says little, so a coarse grid ignores it.
         starts: list[Point] = [(lr, lr + 2), (lr, lr + 4), (-2, 2)]
+        starts += product((-5, -3, -1), (-1, 1, 3))
         augmented = self.tune(rivals.cooper_augmented, starts)
         return {
             rivals.cooper_ascent: (lr,),

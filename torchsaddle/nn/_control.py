@@ -43,12 +43,13 @@ SURGE, BRAKE = 2.5, 4
 OUTLIER = 2.5
 #: The share of a loss's mean that counts as its spread before it has moved.
 LEAST_SPREAD = 1e-4
-#: The largest integral, in natural units. Beyond it float32 would round the loss away.
+#: The largest integral times violation, in spreads. Beyond it float32 would round the loss away.
 CEILING = 1e6
 #: A multiplier stays far enough inside float32 to be multiplied by a gradient.
 LARGEST = 1e30
 
 
+# Pickles of format 1 name this class, and give it ten values.
 class Gains(NamedTuple):
     """The constants in which the two kinds differ. The defaults are an inequality's."""
 
