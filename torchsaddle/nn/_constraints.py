@@ -99,11 +99,14 @@ class Constraints(Player):
         self._observed: list[Tensor] | None = [] if self.size > LARGEST_DENSE else None
         self._steps, self._warned = 0, False
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_gains": None, "_watch": None}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_was_broken" in state and state["_observed"]:
             # Format 1 ended each pending index with the loss's column.
             state = state | {"_observed": [index[:-1] for index in state["_observed"]]}
-        super().__setstate__(state | {"_gains": None, "_watch": None})
+        super().__setstate__(state | {"_gains": None})
         upgrade(self.memory, self.equality)
 
     def forward(self, loss: Tensor, violations: Any, index: Any = None) -> Tensor:

@@ -125,9 +125,8 @@ class Context(NamedTuple):
 
 def context_of(loss: Loss, size: int) -> Context:
     # One violation says little about their size, and may be nearly zero, so start very gently.
-    spread = loss.variance**0.5 + LEAST_SPREAD * abs(loss.mean) * at_most(
-        (loss.steps - 0.99) ** 2, 1.0
-    )
+    gentle = at_most((loss.steps - 0.99) ** 2, 1.0)
+    spread = loss.variance**0.5 + LEAST_SPREAD * abs(loss.mean) * gentle
     # A loss that has always been zero has no unit, so any will do.
     spread = spread + (spread == 0)
     drift = loss.steps * loss.pace / (IDLE * spread)

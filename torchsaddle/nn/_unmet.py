@@ -15,7 +15,7 @@ class Watch:
     """Judges the visits since the last check, and never waits for a device."""
 
     def __init__(self, now: Columns) -> None:
-        self.last = Columns(*torch.stack(now))
+        self.last = torch.stack([now.visits, now.mean, now.square])
         #: The share of recent visits in which each constraint seemed impossible to meet.
         self.suspicion = torch.zeros_like(now.visits)
         self.was_broken = torch.zeros_like(now.visits[0], dtype=torch.bool)
@@ -23,22 +23,23 @@ class Watch:
 
     def unmet(self, now: Columns, multipliers: Tensor, spread: Tensor, broken: Tensor) -> list[int]:
         """Which to warn of. Once one is certain, its likely partners are named with it."""
-        earlier, self.last = self.last, Columns(*torch.stack(now))
-        visits = now.visits - earlier.visits
+        old_visits, old_mean, old_square = self.last
+        self.last = torch.stack([now.visits, now.mean, now.square])
+        visits = now.visits - old_visits
         integral, rms = now.offset + multipliers, now.square.sqrt()
         size, side = integral.abs(), integral.sign()
         # The violation since the last check over its mean in the run, if that stands out of noise.
-        left = (now.visits - earlier.visits * earlier.mean / now.mean) / visits
-        left = left.where(side * now.mean > 0.15 * rms, 0)
+        lately = (now.visits - old_visits * old_mean / now.mean) / visits
+        lately = lately.where(side * now.mean > 0.15 * rms, 0)
         is_large = size * rms * len(rms) ** 0.5 > DOMINANCE * spread
-        stuck = is_large & (left > 0.9)
+        stuck = is_large & (lately > 0.9)
         self.suspicion.lerp_(stuck.to(visits), (visits / PATIENCE).clamp(0, 1))
         self.suspicion.masked_fill_(stuck & (size > 0.02 * ceiling(spread, rms)), 1)
         # Under plain SGD, a growing multiplier makes training surge or diverge before the ceiling.
-        surged = ((now.square > 10 * earlier.square) & (self.suspicion > 0.1)).any()
+        surged = ((now.square > 10 * old_square) & (self.suspicion > 0.1)).any()
         diverged, self.was_broken = broken & self.was_broken, broken
         most = self.suspicion.max()
-        likely = (self.suspicion > most / 2) | (is_large & (left > 0.5))
+        likely = (self.suspicion > most / 2) | (is_large & (lately > 0.5))
         return self._read(((most > 0.75) | surged | diverged) & likely)
 
     def _read(self, flags: Tensor) -> list[int]:
