@@ -1,5 +1,6 @@
 """Each sample holds `Fit` after some steps, as the release that wrote its format saved it."""
 
+import copy
 import pickle
 from pathlib import Path
 
@@ -40,3 +41,12 @@ def test_the_multipliers_of_the_first_format_do_not_jump():
 def test_a_pickled_player_opens_as_its_state_does(name):
     saved, fit, _ = resumed(name)
     assert_same(pickle.loads(saved["pickled"]).state_dict(), fit.limits.state_dict())
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_state_is_upgraded_only_once(name):
+    _, fit, optimizer = resumed(name)
+    copied, reloaded = copy.deepcopy(fit), Fit()
+    reloaded.minimax().load_state_dict(optimizer.state_dict())
+    for other in (copied, reloaded):
+        assert_same(other.limits.state_dict(), fit.limits.state_dict())

@@ -45,4 +45,5 @@ def upgrade(memory: Tensor, equality: Tensor) -> None:
     new = torch.zeros_like(memory)
     strength = gain.log().clamp(WEAKEST, STRONGEST) * (old.square > 0)
     new[:COLUMNS] = torch.stack(old._replace(mean=new[0], strength=strength))
+    new[-1, 0] = -torch.finfo(new.dtype).tiny
     memory.copy_(torch.where(memory[-1, 0] < 0, memory, new))
