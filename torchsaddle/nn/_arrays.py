@@ -70,25 +70,33 @@ def take(table: Array, columns: Array) -> Array:
     return table[:, columns] if isinstance(table, Tensor) else table.take(columns, 1)
 
 
+def clear(table: Array, columns: Array) -> None:
+    if isinstance(table, Tensor):
+        # Assigning a number by index would first copy it to the device.
+        table.index_fill_(1, columns, 0)
+    else:
+        table[:, columns] = 0
+
+
 def cast(array: Array, like: Array) -> Array:
     return array.to(like.dtype) if isinstance(array, Tensor) else array.astype(like.dtype)
 
 
-def write(target: Array, new: Array, where: Array) -> None:
+def write(target: Array, new: Array, seen: Array) -> None:
     if isinstance(target, Tensor):
-        torch.where(where, new, target, out=target)
+        torch.where(seen, new, target, out=target)
     else:
-        np.copyto(target, new, where=where)
+        np.copyto(target, new, where=seen)
 
 
-def write_rows(target: Array, rows: Any, where: Array) -> None:
+def write_rows(target: Array, rows: Any, seen: Array) -> None:
     """A row may be a single number, but no view of another row of `target`."""
     if isinstance(target, Tensor):
-        write(target, torch.stack(torch.broadcast_tensors(*rows)), where)
+        write(target, torch.stack(torch.broadcast_tensors(*rows)), seen)
         return
-    is_whole = np.count_nonzero(where) == where.size
+    is_whole = np.count_nonzero(seen) == seen.size
     new = target if is_whole else np.empty_like(target)
     for place, row in enumerate(rows):
         new[place] = row
     if not is_whole:
-        np.copyto(target, new, where=where)
+        np.copyto(target, new, where=seen)

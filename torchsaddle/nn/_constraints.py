@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsaddle._checks import ConvergenceWarning
 from torchsaddle.nn._advance import Rule, advance
-from torchsaddle.nn._arrays import number, take, views
+from torchsaddle.nn._arrays import clear, number, take, views
 from torchsaddle.nn._control import (
     EQUALITY,
     INEQUALITY,
@@ -153,8 +153,7 @@ class Constraints(Player):
 
     def _gathered(self, violations: Any, loss: Tensor) -> Tensor:
         if isinstance(violations, Tensor):
-            is_left_behind = violations.is_cpu and not loss.is_cpu
-            return violations.to(loss.device) if is_left_behind else violations
+            return violations.to(loss.device) if violations.is_cpu else violations
         if isinstance(violations, Mapping):
             if set(violations) != set(self.names or ()):
                 raise ValueError(
@@ -180,7 +179,8 @@ class Constraints(Player):
         # The list stays, since a call may come before zero_grad and its backward after.
         for index in self._observed:
             tally, index = views(self._tally, index)
-            tally[:, index] = tally[:, -1] = 0
+            clear(tally, index)
+            tally[:, -1] = 0
 
     def _sum_over_ranks(self, device: torch.device, group: Any) -> None:
         self._observed = None
@@ -205,9 +205,10 @@ class Constraints(Player):
             (index,) = views(torch.cat(self._observed) if earlier else last)
             columns = take(tally, index)
         means, seen, value, is_seen = means_and_seen(columns, tally[:, -1])
-        loss = track_loss(read_loss(shared, memory), number(value))
         rule: tuple[Rule, Any] = fixed_step, self.lr
         if self.lr is None:
+            loss = track_loss(read_loss(shared, memory), number(value))
+            write_loss(shared, memory, loss, is_seen)
             rule = adaptive_step, context_of(loss, self.size)
         if self._observed is None:
             advance(rows, multipliers, means, seen, gains, *rule)
@@ -217,7 +218,6 @@ class Constraints(Player):
                 gains = Gains(*(row[index] for row in gains))
             advance(observed, moved, means, seen, gains, *rule)
             rows[:, index], multipliers[index] = observed, moved
-        write_loss(shared, memory, loss, is_seen)
 
     def _learn(self) -> None:
         if self._observed == []:

@@ -10,6 +10,7 @@ from torchsaddle.nn._arrays import (
     Array,
     at_least,
     at_most,
+    between,
     cast,
     library,
     views,
@@ -124,7 +125,7 @@ def _exponentiated_step(
     kept = weights * xp.exp(at_most(GROUP_RATE * excess, 1))
     kept = at_least(kept, GROUP_FLOOR / len(seen)) * seen
     kept = kept * (mass / kept.sum())
-    used = kept * xp.exp(at_most(at_least(GROUP_PROPORTIONAL * excess, -1), 1))
+    used = kept * xp.exp(between(GROUP_PROPORTIONAL * excess, -1, 1))
     return kept, used, square
 
 

@@ -64,6 +64,13 @@ class Constrained(Task):
         return metrics["objective"] + cls.price * metrics["violation"]
 
 
+class FullBatch(Constrained):
+    """Every step sees all the data, so gradients are exact."""
+
+    def draw(self) -> Part:
+        return self.training_part
+
+
 class EachExample(Constrained):
     """One constraint for each training example, visited in shuffled epochs."""
 

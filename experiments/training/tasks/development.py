@@ -10,6 +10,7 @@ from experiments.training.data import Part
 from experiments.training.tasks.base import (
     Constrained,
     EachExample,
+    FullBatch,
     Robust,
     group_means,
     perceptron,
@@ -113,7 +114,7 @@ class VAE(Constrained):
         return rate, (images - part.inputs).square().sum(-1).mean(0, keepdim=True) - 2
 
 
-class Curve(Constrained):
+class Curve(FullBatch):
     """The curve of least bending through five points. Nothing is random but the start."""
 
     size, equality, price = 5, True, 20.0
@@ -125,9 +126,6 @@ class Curve(Constrained):
         grid = Part(torch.linspace(-2, 2, 41)[:, None], heights, torch.arange(0, 41, 10))
         self.training_part = self.test_part = grid
         self.network = perceptron(1, 32, 32, 1, activation=nn.Tanh)
-
-    def draw(self) -> Part:
-        return self.training_part
 
     def terms(self, part: Part) -> tuple[Tensor, Tensor]:
         curve = self.network(part.inputs)[:, 0]

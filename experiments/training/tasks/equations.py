@@ -29,9 +29,7 @@ class Burgers(Constrained):
         known = loadmat(data.file("training/burgers_shock.mat"))
         x, t, u = (torch.tensor(known[key]).float().ravel() for key in ("x", "t", "usol"))
         self.training_part = self.test_part = Part(torch.cartesian_prod(x, t), u, u)
-        start = torch.cartesian_prod(torch.linspace(-1, 1, 20), torch.zeros(1))
-        walls = torch.cartesian_prod(torch.tensor([-1.0, 1.0]), torch.arange(1, 7) / 6)
-        self.edge = torch.cat([start, walls])
+        self.edge = _start_and_walls(places=20, times=6)
         self.edge_values = -(math.pi * self.edge[:, 0]).sin()
         self.network = perceptron(2, 24, 24, 1, activation=nn.Tanh)
 
@@ -106,9 +104,7 @@ class Reaction(Constrained):
         super().__init__()
         points = torch.cartesian_prod(torch.linspace(-1, 1, 61), torch.linspace(0, 1, 31))
         self.training_part = self.test_part = Part(points, points, points)
-        start = torch.cartesian_prod(torch.linspace(-1, 1, 13), torch.zeros(1))
-        walls = torch.cartesian_prod(torch.tensor([-1.0, 1.0]), torch.arange(1, 5) / 4)
-        self.edge = torch.cat([start, walls])
+        self.edge = _start_and_walls(places=13, times=4)
         self.edge_values = (-8 * self.edge[:, 0].square()).exp()
         self.network = perceptron(2, 20, 20, 1, activation=nn.Tanh)
 
@@ -118,6 +114,12 @@ class Reaction(Constrained):
         diffusion = 0.1 / self.SPACING**2 * (right + left - 2 * u)
         residual = (later - earlier) / (2 * self.SPACING) - diffusion - 3 * u * (1 - u)
         return residual.square().mean(), edge - self.edge_values
+
+
+def _start_and_walls(places: int, times: int) -> Tensor:
+    start = torch.cartesian_prod(torch.linspace(-1, 1, places), torch.zeros(1))
+    walls = torch.cartesian_prod(torch.tensor([-1.0, 1.0]), torch.arange(1, times + 1) / times)
+    return torch.cat([start, walls])
 
 
 def _on_edge_and_crosses(

@@ -7,7 +7,13 @@ from torch.nn.functional import cross_entropy
 
 from experiments.training import data
 from experiments.training.data import Part
-from experiments.training.tasks.base import Constrained, EachExample, perceptron, squared_norm
+from experiments.training.tasks.base import (
+    Constrained,
+    EachExample,
+    FullBatch,
+    perceptron,
+    squared_norm,
+)
 
 
 class Monotone(Constrained):
@@ -63,7 +69,7 @@ class Entropy(Constrained):
         return cross_entropy(logits, part.targets), 1 - entropy[None]
 
 
-class Obstacle(Constrained):
+class Obstacle(FullBatch):
     """The path of least energy whose 24 waypoints stay outside two discs. Gradients are exact."""
 
     size, price, cosine = 48, 2.5, True
@@ -76,9 +82,6 @@ class Obstacle(Constrained):
         self.ends = torch.tensor([[-1.0, 0.0], [1.0, 0.0]])
         line = torch.lerp(self.ends[0], self.ends[1], torch.arange(1, 25)[:, None] / 25)
         self.waypoints = nn.Parameter(line + 0.02 * torch.randn(24, 2))
-
-    def draw(self) -> Part:
-        return self.training_part
 
     def terms(self, part: Part) -> tuple[Tensor, Tensor]:
         path = torch.cat([self.ends[:1], self.waypoints, self.ends[1:]])

@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy
 
 from experiments.training import data
 from experiments.training.data import Part
-from experiments.training.tasks.base import Constrained, perceptron
+from experiments.training.tasks.base import Constrained, FullBatch, perceptron
 
 
 class Moments(Constrained):
@@ -31,7 +31,7 @@ class Moments(Constrained):
         return shift.square().sum(-1).mean(), moments - self.wanted
 
 
-class Steering(Constrained):
+class Steering(FullBatch):
     """The least effort that parks a unicycle one step ahead and one aside. Gradients are exact."""
 
     size, equality, price, cosine = 3, True, 7.0, True
@@ -43,9 +43,6 @@ class Steering(Constrained):
         self.training_part = self.test_part = Part(times, torch.tensor([1.0, 1.0, 0.0]), times)
         self.network = perceptron(1, 32, 2, activation=nn.Tanh)
 
-    def draw(self) -> Part:
-        return self.training_part
-
     def terms(self, part: Part) -> tuple[Tensor, Tensor]:
         controls = self.network(part.inputs)
         speed, heading = controls[:, 0], controls[:, 1].cumsum(0) * math.pi / 30
@@ -53,7 +50,7 @@ class Steering(Constrained):
         return controls.square().sum(-1).mean(), torch.stack(end) - part.targets
 
 
-class Transport(Constrained):
+class Transport(FullBatch):
     """The cheapest plan, less a little entropy, that moves one histogram onto another."""
 
     size, equality, price = 24, True, 1.2
@@ -66,9 +63,6 @@ class Transport(Constrained):
         self.training_part = self.test_part = Part((places[:, None] - places) ** 2, shares, shares)
         self.logits = nn.Parameter(0.1 * torch.randn(12, 12))
 
-    def draw(self) -> Part:
-        return self.training_part
-
     def terms(self, part: Part) -> tuple[Tensor, Tensor]:
         logs = self.logits.ravel().log_softmax(0).view(12, 12)
         plan = logs.exp()
@@ -76,7 +70,7 @@ class Transport(Constrained):
         return cost, torch.cat([plan.sum(1), plan.sum(0)]) - part.targets
 
 
-class Pendulum(Constrained):
+class Pendulum(FullBatch):
     """The least torque that swings a pendulum up in 16 steps, with its dynamics as equalities."""
 
     size, equality, price, cosine = 32, True, 2.0, True
@@ -90,9 +84,6 @@ class Pendulum(Constrained):
         line = torch.lerp(ends[0], ends[1], torch.arange(1, 16)[:, None] / 16)
         self.states = nn.Parameter(line + 0.05 * torch.randn(15, 2))
         self.torques = nn.Parameter(0.05 * torch.randn(16))
-
-    def draw(self) -> Part:
-        return self.training_part
 
     def terms(self, part: Part) -> tuple[Tensor, Tensor]:
         path = torch.cat([part.inputs[:1], self.states, part.inputs[1:]])
