@@ -14,7 +14,7 @@ ROUNDS, STEPS = 30, 50
 
 def main() -> None:
     torch.set_num_threads(1)
-    for name in ("curve", "classes", "examples"):
+    for name in ("deferral", "curve", "classes", "components", "pendulum", "examples"):
         steps, fastest = [], [float("inf")] * len(RULES)
         for rule in RULES:
             task: Any = TASKS[name]()
