@@ -158,7 +158,8 @@ def _restore_precision(overall: str, backends: list[tuple[Any, str]]) -> None:
 
 def waiting_is_cheap(template: Tensor) -> bool:
     """Whether a method may read a number at every step, as pivots and Newton steps do."""
-    return template.device.type in HOST_DEVICES
+    # Asking for the device's type costs microseconds.
+    return ("cpu" if template.is_cpu else template.device.type) in HOST_DEVICES
 
 
 def require_solvable(device: torch.device) -> None:

@@ -1,16 +1,15 @@
 """Applies a rule to the observed constraints, in place and by the cheapest route."""
 
 from collections.abc import Callable
-from math import inf
 from typing import Any
 
 from torch import Tensor
 
-from torchsaddle.nn._arrays import Array, between, cast, write, write_rows
+from torchsaddle.nn._arrays import Array, between, cast, every, write, write_rows
 from torchsaddle.nn._control import LARGEST, Columns, Context, Gains
 
 #: Up to this many constraints on the CPU, a loop over floats is faster than NumPy.
-FEW = 12
+FEW = 10
 OFFSET = Columns._fields.index("offset")
 #: From the columns, multipliers, violations, gains and one more argument of its own, a rule makes
 #: the new columns, integrals and multipliers.
@@ -24,10 +23,11 @@ def advance(
     if on_host and 0 < len(means) <= FEW:
         _one_by_one(rows, multipliers, means, seen, gains, rule, given)
         return
-    old = Columns(*rows)
-    if on_host and isinstance(given, Context) and old.visits.min(initial=inf) == given.step - 1:
+    visits, last_step, *rest = [rows[place] for place in range(len(rows))]
+    if on_host and isinstance(given, Context) and every(visits == given.step - 1):
         # Every constraint was seen in every step, and single numbers cost less.
-        old = Columns(given.step - 1, given.step - 1, *old[2:])
+        visits = last_step = given.step - 1
+    old = Columns(visits, last_step, *rest)
     new, integral, moved = rule(old, multipliers, means, gains, given)
     moved = cast(between(moved, gains.floor, LARGEST), multipliers)
     write_rows(rows, (*new[:OFFSET], integral - moved, *new[OFFSET + 1 :]), seen)

@@ -41,13 +41,13 @@ def at_least(array: Array, bound: Array) -> Array:
     """If `array` is a float, `bound` must be one too."""
     if type(array) is float:
         return bound if array < bound else array
-    return array.clamp(min=bound) if isinstance(array, Tensor) else np.maximum(array, bound)
+    return np.maximum(array, bound) if type(array) is np.ndarray else array.clamp(min=bound)
 
 
 def at_most(array: Array, bound: Array) -> Array:
     if type(array) is float:
         return bound if array > bound else array
-    return array.clamp(max=bound) if isinstance(array, Tensor) else np.minimum(array, bound)
+    return np.minimum(array, bound) if type(array) is np.ndarray else array.clamp(max=bound)
 
 
 def between(array: Array, low: Array, high: Array) -> Array:
@@ -60,6 +60,11 @@ def where(condition: Array, first: Array, second: Array) -> Array:
     if type(condition) is bool:
         return first if condition else second
     return library(condition).where(condition, first, second)
+
+
+def every(mask: Array) -> Array:
+    # On a short vector, NumPy's own `all` takes ten times as long.
+    return mask.all() if isinstance(mask, Tensor) else 0 not in mask.tobytes()
 
 
 def number(entry: Array) -> Array:
@@ -85,6 +90,8 @@ def cast(array: Array, like: Array) -> Array:
 def write(target: Array, new: Array, seen: Array) -> None:
     if isinstance(target, Tensor):
         torch.where(seen, new, target, out=target)
+    elif every(seen):
+        target[:] = new
     else:
         np.copyto(target, new, where=seen)
 
@@ -94,7 +101,7 @@ def write_rows(target: Array, rows: Any, seen: Array) -> None:
     if isinstance(target, Tensor):
         write(target, torch.stack(torch.broadcast_tensors(*rows)), seen)
         return
-    is_whole = np.count_nonzero(seen) == seen.size
+    is_whole = every(seen)
     new = target if is_whole else np.empty_like(target)
     for place, row in enumerate(rows):
         new[place] = row

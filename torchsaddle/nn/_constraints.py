@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsaddle._checks import ConvergenceWarning
 from torchsaddle.nn._advance import Rule, advance
-from torchsaddle.nn._arrays import clear, number, take, views
+from torchsaddle.nn._arrays import clear, library, number, take, views
 from torchsaddle.nn._control import (
     EQUALITY,
     INEQUALITY,
@@ -118,7 +118,7 @@ class Constraints(Player):
                 outside the graph move the multipliers and give no gradient.
             index: Which constraints the violations belong to, if not all. The others stay put.
         """
-        loss = torch.as_tensor(loss)
+        loss = loss if isinstance(loss, Tensor) else torch.as_tensor(loss)
         if loss.numel() != 1:
             raise ValueError(
                 f"loss has shape {tuple(loss.shape)}, but must be a single number; take its mean"
@@ -132,7 +132,8 @@ class Constraints(Player):
             index = as_index("index", index, "violations", violations)
             multipliers, violations = self._pick(multipliers, "index", index), violations.flatten()
         elif violations.shape == (self.size,) or self.size == violations.numel() == 1:
-            multipliers, violations = multipliers.clone(), violations.flatten()
+            multipliers = multipliers.clone()
+            violations = violations if violations.ndim == 1 else violations.flatten()
         else:
             raise ValueError(
                 f"violations has shape {tuple(violations.shape)}, but must have shape "
@@ -153,7 +154,8 @@ class Constraints(Player):
 
     def _gathered(self, violations: Any, loss: Tensor) -> Tensor:
         if isinstance(violations, Tensor):
-            return violations.to(loss.device) if violations.is_cpu else violations
+            is_behind = violations.is_cpu and not loss.is_cpu
+            return violations.to(loss.device) if is_behind else violations
         if isinstance(violations, Mapping):
             if set(violations) != set(self.names or ()):
                 raise ValueError(
@@ -197,26 +199,24 @@ class Constraints(Player):
             self._tally, buffers["shared"], buffers["memory"], buffers["multipliers"]
         )
         rows, gains = memory[:COLUMNS], self._gains_here()
-        if self._observed is None:
-            columns = tally[:, :-1]
-        else:
+        if self._observed is not None:
             # A repeated index gets the same new values each time.
             *earlier, last = self._observed
             (index,) = views(torch.cat(self._observed) if earlier else last)
-            columns = take(tally, index)
-        means, seen, value, is_seen = means_and_seen(columns, tally[:, -1])
+            tally = library(tally).concatenate([take(tally, index), tally[:, -1:]], 1)
+        means, seen = means_and_seen(tally)
         rule: tuple[Rule, Any] = fixed_step, self.lr
         if self.lr is None:
-            loss = track_loss(read_loss(shared, memory), number(value))
-            write_loss(shared, memory, loss, is_seen)
+            loss = track_loss(read_loss(shared, memory), number(means[-1]))
+            write_loss(shared, memory, loss, seen[-1])
             rule = adaptive_step, context_of(loss, self.size)
         if self._observed is None:
-            advance(rows, multipliers, means, seen, gains, *rule)
+            advance(rows, multipliers, means[:-1], seen[:-1], gains, *rule)
         else:
             observed, moved = take(rows, index), multipliers[index]
             if not isinstance(gains.floor, float):
                 gains = Gains(*(row[index] for row in gains))
-            advance(observed, moved, means, seen, gains, *rule)
+            advance(observed, moved, means[:-1], seen[:-1], gains, *rule)
             rows[:, index], multipliers[index] = observed, moved
 
     def _learn(self) -> None:

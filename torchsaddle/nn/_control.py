@@ -24,8 +24,6 @@ SMOOTHING, RECENT = 0.25, 0.1
 LOOK_AHEAD = 70.0
 #: Below this share of its recent square, a smoothed violation is too noisy to extrapolate.
 CLEAR_SIGNAL = 0.05
-#: The gain rises only for a violation that is nearly constant: as its steadiness to this power.
-STRICTNESS = 6.0
 #: The gain adapts more slowly after about this many visits.
 SETTLING = 50
 #: The range of the gain's logarithm.
@@ -171,7 +169,9 @@ def _adapt(
     """The new strength: higher for a violation that stays, and lower for one that swings."""
     flip = gains.flip + gains.jolt * at_most(surge, 1.0) if is_used(gains.jolt) else gains.flip
     fall = gains.fall * (1.0 - steady) + flip * (old.violation * new.violation < 0.0)
-    rise = gains.rise * pressure * steady**STRICTNESS
+    # The sixth power, so that only a violation that is nearly constant raises the gain.
+    cubed = steady * steady * steady
+    rise = gains.rise * pressure * cubed * cubed
     settling = (1 + new.visits / SETTLING) ** (-1 / 3)
     return between(old.strength + settling * (rise - fall), WEAKEST, STRONGEST)
 
@@ -212,8 +212,9 @@ def adaptive_step(
 
     steady = at_most(new.smooth * new.smooth / new.recent_square, 1.0)
     # The share of the violation that will be left if it goes on falling at this pace.
-    left = between(LOOK_AHEAD * violation / (new.smooth + tiny) - (LOOK_AHEAD - 1), 0.0, 1.0)
-    left = where(steady > CLEAR_SIGNAL, left, 1.0)
+    left = LOOK_AHEAD * violation / (new.smooth + tiny) - (LOOK_AHEAD - 1)
+    # In noise the lower bound is 1, so all of it is left.
+    left = between(left, steady <= CLEAR_SIGNAL, 1.0)
 
     # A slack inequality has no multiplier, and its steady violation is no reason for more gain.
     strength = _adapt(old, new, gains, (1 + idle) * left * (multipliers != 0.0), steady, surge)

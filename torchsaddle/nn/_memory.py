@@ -9,11 +9,13 @@ have, in whatever container they were saved.
 import torch
 from torch import Tensor
 
-from torchsaddle.nn._arrays import Array, library
+from torchsaddle.nn._arrays import Array
 from torchsaddle.nn._control import EQUALITY, INEQUALITY, STRONGEST, WEAKEST, Columns, Loss
 
 COLUMNS = len(Columns._fields)
 ROWS, SHARED = COLUMNS + 2, 3
+#: Keeps a pace of zero below zero, in float32 too.
+MARK = torch.finfo(torch.float32).tiny
 
 
 def read_loss(shared: Array, memory: Array) -> Loss:
@@ -24,7 +26,7 @@ def read_loss(shared: Array, memory: Array) -> Loss:
 
 
 def write_loss(shared: Array, memory: Array, loss: Loss, seen: Array) -> None:
-    cells = (*loss[:-1], -loss.pace - library(shared).finfo(shared.dtype).tiny)
+    cells = (*loss[:-1], -loss.pace - MARK)
     if isinstance(shared, Tensor):
         kept = torch.where(seen, torch.stack(cells), torch.cat([shared, memory[-2:, 0]]))
         shared[:], memory[-2:, 0] = kept[:SHARED], kept[SHARED:]
@@ -45,5 +47,5 @@ def upgrade(memory: Tensor, equality: Tensor) -> None:
     new = torch.zeros_like(memory)
     strength = gain.log().clamp(WEAKEST, STRONGEST) * (old.square > 0)
     new[:COLUMNS] = torch.stack(old._replace(mean=new[0], strength=strength))
-    new[-1, 0] = -torch.finfo(new.dtype).tiny
+    new[-1, 0] = -MARK
     memory.copy_(torch.where(memory[-1, 0] < 0, memory, new))

@@ -5,6 +5,7 @@ effect. The tally's rows are the weighted sums and the weights, and its last col
 """
 
 from functools import partial
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsaddle._checks import waiting_is_cheap
-from torchsaddle.nn._arrays import Array
+from torchsaddle.nn._arrays import Array, every, where
 
 
 def counted_on_backward(
@@ -34,15 +35,10 @@ def counted_on_backward(
     return result
 
 
-def means_and_seen(columns: Array, of_loss: Array) -> tuple[Array, Array, Array, Array]:
-    """The columns' means and whether to learn from each, and then the same of the loss.
-
-    Nothing counts as seen if any value is not finite.
-    """
-    sums, weights, loss_sum, loss_weight = columns[0], columns[1], of_loss[0], of_loss[1]
-    # Zero times a sum is NaN just where the sum is not finite.
-    zero = ((sums * sums).sum() + loss_sum * loss_sum) * 0
-    return sums / weights, weights > zero, loss_sum / loss_weight, loss_weight > zero
+def means_and_seen(tally: Array) -> tuple[Array, Array]:
+    """Each column's mean, and whether to learn from it: from none, if any square is not finite."""
+    sums, weights = tally[0], tally[1]
+    return sums / weights, weights > where(every(sums * sums < inf), 0.0, inf)
 
 
 def _with_loss(

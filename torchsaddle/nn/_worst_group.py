@@ -92,7 +92,7 @@ class WorstGroup(Player):
 
     def _learn(self) -> None:
         tally, shared, memory, public = views(self._tally, self.shared, self.memory, self.weights)
-        (means, seen, *_), xp = means_and_seen(tally[:, :-1], tally[:, -1]), library(tally)
+        (means, seen), xp = means_and_seen(tally[:, :-1]), library(tally)
         (last, anchor, offset), (steps, square) = memory, shared
         losses, weights = xp.where(seen, means, last), public + offset
         if self.lr is None:

@@ -273,15 +273,15 @@ class Minimax(Optimizer):
         return loss
 
     @torch._disable_dynamo
+    # A constraint that was not observed divides zero by zero, and the result is not used.
+    @np.errstate(all="ignore")
     def _step_players(self) -> None:
         group = self._process_group
         spread = dist.is_available() and dist.is_initialized() and dist.get_world_size(group) > 1
-        # A constraint that was not observed divides zero by zero, and the result is not used.
-        with np.errstate(all="ignore"):
-            for player in self.players:
-                if spread:
-                    player._sum_over_ranks(self._params()[0].device, group)
-                player._learn()
+        for player in self.players:
+            if spread:
+                player._sum_over_ranks(self._params()[0].device, group)
+            player._learn()
         if self._average is not None:
             # Checkpoint tools take a step at lr = 0 to make the state appear.
             rates = (group.get("lr") for group in self.param_groups)
