@@ -221,6 +221,22 @@ def test_only_a_call_that_is_back_propagated_counts():
     assert limits.multipliers.item() == 2
 
 
+def test_a_call_inside_a_function_transform_says_that_it_does_not_count():
+    limits, points = Constraints(1, lr=1.0), torch.tensor([1.0, 3.0], requires_grad=True)
+    limits.multipliers.fill_(2)
+
+    def lagrangian(x):
+        return limits(x * x, x - 1)
+
+    with pytest.warns(UserWarning, match="inside a torch.func transform") as caught:
+        assert torch.func.grad(lagrangian)(points[1]).item() == 8
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="inside a torch.func transform"):
+        assert torch.func.vmap(lagrangian)(points).tolist() == [1, 13]
+    violations = torch.func.vmap(lambda x: x - 1)(points)
+    assert feed(limits, (violations.mean(),)).item() == 3
+
+
 @pytest.mark.parametrize("lr", [None, 0.1])
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 def test_a_step_that_is_not_finite_leaves_no_trace(lr, bad):

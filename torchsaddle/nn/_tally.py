@@ -4,6 +4,7 @@ Each value is weighted by the gradient. The weight cancels in the mean, so a los
 effect. The tally's rows are the weighted sums and the weights, and its last column is the loss's.
 """
 
+import warnings
 from functools import partial
 from math import inf
 from typing import Any
@@ -22,6 +23,13 @@ def counted_on_backward(
     """`result`, whose backward adds `values` to the columns `at` of `tally`, or to all of them."""
     if torch.compiler.is_compiling():
         return _Counted.apply(result, tally, *_with_loss(tally, values, at, loss))
+    if torch._C._are_functorch_transforms_active():
+        warnings.warn(
+            "a player cannot learn from a call inside a torch.func transform; transform the model "
+            "alone, and call the player on its results",
+            stacklevel=6,
+        )
+        return result
     if (node := result.grad_fn) is None:
         return result
     # On the node, because torch.save warns of a hook on the tensor.
