@@ -248,6 +248,24 @@ def test_a_step_that_is_not_finite_leaves_no_trace(lr, bad):
     assert (clean.multipliers > 0).all()
 
 
+@pytest.mark.parametrize("devices", [("cpu",), ()], ids=["arrays", "tensors"])
+@pytest.mark.parametrize("size", [20, 300])
+@pytest.mark.parametrize(("loss", "violation"), [(torch.nan, 1), (1, -torch.inf), (1, 1e200)])
+def test_one_bad_value_among_many_skips_the_whole_step(devices, size, loss, violation, monkeypatch):
+    monkeypatch.setattr("torchsaddle._checks.HOST_DEVICES", devices)
+    limits, clean, index = Constraints(size).double(), Constraints(size).double(), torch.arange(20)
+    violations = torch.ones(20, dtype=torch.float64)
+    for player in (limits, clean):
+        feed(player, (violations, index))
+    violations[7] = violation
+    x = torch.ones((), requires_grad=True)
+    optimizer = Minimax(SGD([x], lr=0.0), limits)
+    limits(x * loss, violations, index).backward()
+    optimizer.step()
+    assert_same(limits.state_dict(), clean.state_dict())
+    assert (limits.multipliers[index] > 0).all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [SGD, Adam])
 @pytest.mark.parametrize(
