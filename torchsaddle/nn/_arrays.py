@@ -106,4 +106,4 @@ def write_rows(target: Array, rows: Any, seen: Array) -> None:
     for place, row in enumerate(rows):
         new[place] = row
     if not is_whole:
-        np.copyto(target, new, where=seen)
+        write(target, new, seen)

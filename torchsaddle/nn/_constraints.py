@@ -13,14 +13,21 @@ from torchsaddle.nn._arrays import clear, library, number, take, views
 from torchsaddle.nn._control import (
     EQUALITY,
     INEQUALITY,
-    Columns,
     Gains,
     adaptive_step,
     context_of,
     track_loss,
 )
 from torchsaddle.nn._fixed_rate import fixed_step
-from torchsaddle.nn._memory import COLUMNS, ROWS, SHARED, read_loss, upgrade, write_loss
+from torchsaddle.nn._memory import (
+    COLUMNS,
+    ROWS,
+    SHARED,
+    read_columns,
+    read_loss,
+    upgrade,
+    write_loss,
+)
 from torchsaddle.nn._tally import means_and_seen
 from torchsaddle.nn._unmet import Watch
 from torchsaddle.nn.player import Player, as_index
@@ -245,7 +252,7 @@ class Constraints(Player):
     def _warn_of_unmet(self) -> None:
         if self._tally.is_meta:
             return
-        now = Columns(*self.memory[:COLUMNS])
+        now = read_columns(self.memory)
         if self._watch is None or self._watch.suspicion.device != self._tally.device:
             self._watch = Watch(now)
         spread = context_of(read_loss(self.shared, self.memory), self.size).spread
@@ -265,5 +272,5 @@ class Constraints(Player):
         )
 
     def _charts(self) -> dict[str, Tensor]:
-        violations = self._labelled("violation", Columns(*self.memory[:COLUMNS]).violation)
+        violations = self._labelled("violation", read_columns(self.memory).violation)
         return violations | self._labelled("multiplier", self.multipliers)

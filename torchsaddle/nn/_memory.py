@@ -18,6 +18,10 @@ ROWS, SHARED = COLUMNS + 2, 3
 MARK = torch.finfo(torch.float32).tiny
 
 
+def read_columns(memory: Tensor) -> Columns:
+    return Columns(*memory[:COLUMNS])
+
+
 def read_loss(shared: Array, memory: Array) -> Loss:
     if isinstance(shared, Tensor):
         return Loss._make([*shared, memory[-2, 0], -memory[-1, 0]])
@@ -37,7 +41,7 @@ def write_loss(shared: Array, memory: Array, loss: Loss, seen: Array) -> None:
 @torch.no_grad()
 def upgrade(memory: Tensor, equality: Tensor) -> None:
     """Format 1 has a count of changes of sign for `strength`, and no mean of the violation."""
-    old, equality = Columns(*memory[:COLUMNS]), equality.to(memory.device)
+    old, equality = read_columns(memory), equality.to(memory.device)
     # The proportional gain that format 1 got from that count, in units of the new start.
     gain = torch.where(
         equality,
